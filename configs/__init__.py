@@ -1,0 +1,1 @@
+"""Example configs for `smcjax run`."""

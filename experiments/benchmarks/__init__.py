@@ -1,0 +1,1 @@
+"""The benchmarks behind `smcjax benchmark`, one module each."""

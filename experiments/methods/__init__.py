@@ -1,0 +1,1 @@
+"""The methods of `smcjax run`, one module each."""

@@ -1,0 +1,1 @@
+"""The studies behind `smcjax reproduce`, one module each."""

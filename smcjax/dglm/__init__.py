@@ -1,0 +1,3 @@
+"""Dynamic generalised linear models."""
+
+__all__: list[str] = []

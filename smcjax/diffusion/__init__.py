@@ -1,0 +1,3 @@
+"""State-space models driven by a diffusion."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Plain and truncated importance sampling."""
+
+__all__: list[str] = []

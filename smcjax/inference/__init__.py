@@ -1,0 +1,3 @@
+"""Gradients of the likelihood, and inference for parameters."""
+
+__all__: list[str] = []

@@ -1,0 +1,106 @@
+"""Checks and conversions of what the caller passes in, before anything runs."""
+
+import numbers
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+PyTree: TypeAlias = Any
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, or None where it is traced and so cannot be inspected."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return None
+    return np.asarray(value)
+
+
+def require_count(name: str, value: Any, minimum: int = 1) -> int:
+    """Return `value` as an int. It sets a shape, so it has to be known when compiling."""
+    if isinstance(value, jax.core.Tracer):
+        raise ValueError(f"{name} is traced, but it sets a shape: make it a static argument.")
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}.")
+    return int(value)
+
+
+def require_between(name: str, value: Any, low: float, high: float = np.inf) -> None:
+    """Refuse NaN and anything outside the closed interval. A traced value passes."""
+    known = concrete(value)
+    if known is not None and not np.all((known >= low) & (known <= high)):
+        allowed = f"at least {low}" if high == np.inf else f"between {low} and {high}"
+        raise ValueError(f"{name} must be {allowed}, got {value!r}.")
+
+
+def require_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+    """Refuse a name that is not among `choices`."""
+    options = list(choices)
+    if value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+
+
+def as_key(key: Any) -> jax.Array:
+    """One typed random key, from a typed or a legacy one."""
+    dtype = getattr(key, "dtype", None)
+    if dtype == np.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(key)
+    if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or key.ndim:
+        raise ValueError(
+            f"key must be one JAX random key, such as jax.random.key(0), got {key!r}. "
+            "For several keys, use jax.vmap or smcjax.batch."
+        )
+    return key
+
+
+def as_series(y: Any) -> tuple[PyTree, int]:
+    """The observations as a pytree of arrays with time first, and their number T.
+
+    Lists and pandas objects become arrays, with None and NA as NaN. Tuples and dicts of series
+    keep their structure.
+    """
+    if isinstance(y, tuple) and all(isinstance(item, numbers.Number) for item in y):
+        y = list(y)
+    series = as_observation(y)
+    leaves = jax.tree.leaves(series)
+    if not leaves or any(leaf.ndim == 0 for leaf in leaves):
+        raise ValueError(f"y must be a series with time as its first axis, got {y!r}.")
+    lengths = sorted({leaf.shape[0] for leaf in leaves})
+    if len(lengths) > 1:
+        raise ValueError(f"The parts of y differ in length ({lengths}): pad them with NaN.")
+    if lengths[0] == 0:
+        raise ValueError("y is empty (T = 0): pass at least one observation.")
+    return series, lengths[0]
+
+
+def as_observation(y: Any) -> PyTree:
+    """A pytree of arrays that hold only finite numbers and NaN."""
+    return jax.tree.map(_as_finite_array, y, is_leaf=lambda node: isinstance(node, list))
+
+
+def _as_finite_array(values: Any) -> jax.Array:
+    if hasattr(values, "isna") and np.any(values.isna()):
+        values = values.to_numpy(dtype=object, na_value=np.nan)
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.astype(np.result_type(values, float)).filled(np.nan)
+    try:
+        known = concrete(values)
+        if known is None:
+            return jnp.asarray(values)
+        if known.dtype.kind in "OUS":
+            known = known.astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"y must be a rectangular array of numbers: {error}.") from None
+    with np.errstate(over="ignore"):
+        stored = known.astype(jax.dtypes.canonicalize_dtype(known.dtype), copy=False)
+    unusable = np.isinf(stored) if stored.dtype.kind in "fc" else stored != known
+    if unusable.any():
+        position = tuple(np.argwhere(unusable)[0])
+        where = f"y[{', '.join(map(str, position))}]" if position else "y"
+        raise ValueError(
+            f"{where} is {known[position]}, which is not a finite {stored.dtype}. "
+            "Rescale it, or use NaN to mark it as missing."
+        )
+    return values if isinstance(values, jax.Array) else jnp.asarray(stored)

@@ -1,0 +1,83 @@
+"""The one driver of long loops: a `lax.scan`, or the same steps in pieces that the host can see."""
+
+import functools
+import time
+from collections.abc import Callable
+from typing import Protocol, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.tree_util import Partial
+
+from smcjax.inputs import PyTree
+
+Progress: TypeAlias = Callable[[int, int], None]
+"""Called with the number of steps done and the total."""
+
+_SECONDS_PER_PIECE = 0.5
+
+
+class Checkpoint(Protocol):
+    """Where a loop keeps its state, so that a later process can go on from it."""
+
+    def load(self, template: PyTree) -> tuple[int, PyTree] | None:
+        """The steps done and the state, with the structure of `template`; None at a first run."""
+
+    def save(self, done: int, total: int, state: PyTree) -> None:
+        """Offered after every piece. The store may skip offers, but for the last."""
+
+
+def run_loop(
+    step: Partial,
+    state: PyTree,
+    length: int,
+    progress: Progress | None = None,
+    checkpoint: Checkpoint | None = None,
+) -> tuple[PyTree, PyTree]:
+    """Run `state, output = step(state, i)` for i < length, and stack the outputs.
+
+    `step` is a `Partial` of a module-level function, so that its compiled program is reused for
+    new arguments. With `progress` or `checkpoint` the host regains control about twice a second,
+    which needs no callback in the compiled code, and the result is the same.
+    """
+    if progress is None and checkpoint is None:
+        return _scan(step, state, length)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((step, state))):
+        raise ValueError("progress and checkpoint cannot be used inside jit, vmap or grad.")
+    carry = _allocate(step, state, length)
+    done, piece = 0, 1
+    if checkpoint is not None and (saved := checkpoint.load(carry)) is not None:
+        done, carry = saved
+    while done < length:
+        started = time.perf_counter()
+        stop = min(done + piece, length)
+        carry = jax.block_until_ready(_advance(step, carry, done, stop))
+        done = stop
+        speed_up = _SECONDS_PER_PIECE / max(time.perf_counter() - started, 1e-6)
+        piece = max(1, int(piece * min(speed_up, 8.0)))
+        if checkpoint is not None:
+            checkpoint.save(done, length, carry)
+        if progress is not None:
+            progress(done, length)
+    return carry
+
+
+@functools.partial(jax.jit, static_argnames="length")
+def _scan(step: Partial, state: PyTree, length: int) -> tuple[PyTree, PyTree]:
+    return lax.scan(step, state, jnp.arange(length, dtype=jnp.int32))
+
+
+@functools.partial(jax.jit, static_argnames="length")
+def _allocate(step: Partial, state: PyTree, length: int) -> tuple[PyTree, PyTree]:
+    _, outputs = jax.eval_shape(functools.partial(_scan, length=length), step, state)
+    return state, jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), outputs)
+
+
+@functools.partial(jax.jit, donate_argnames="carry")
+def _advance(step: Partial, carry: PyTree, start: int, stop: int) -> PyTree:
+    def advance_one(i: jax.Array, carry: PyTree) -> PyTree:
+        state, output = step(carry[0], i)
+        return state, jax.tree.map(lambda rows, row: rows.at[i].set(row), carry[1], output)
+
+    return lax.fori_loop(jnp.int32(start), jnp.int32(stop), advance_one, carry)

@@ -1,0 +1,3 @@
+"""Posterior draws and their diagnostics."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Batches of runs, over all devices."""
+
+__all__: list[str] = []

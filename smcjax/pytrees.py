@@ -1,0 +1,44 @@
+"""Small tools for pytrees of particles, and for declaring pytrees."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from smcjax.inputs import PyTree
+
+_Class = TypeVar("_Class", bound=type)
+
+
+def static(**options: Any) -> Any:
+    """A field that is part of the compiled program: a shape, a choice or a function."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def pytree(cls: _Class) -> _Class:
+    """Make a class a frozen dataclass whose fields, but for the static ones, are pytree leaves."""
+    jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+    return cls
+
+
+def take(tree: PyTree, indices: ArrayLike) -> PyTree:
+    """Index the first axis of every leaf. The indices have to be in range."""
+    return jax.tree.map(
+        lambda leaf: leaf.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False),
+        tree,
+    )
+
+
+def select(condition: jax.Array, if_true: PyTree, if_false: PyTree) -> PyTree:
+    """`jnp.where` on every leaf, with `condition` matched to the leading axes."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(leading(condition, jnp.ndim(a)), a, b), if_true, if_false
+    )
+
+
+def leading(values: jax.Array, ndim: int) -> jax.Array:
+    """Add trailing axes, so that `values` broadcasts along the leading axes of an array."""
+    return jnp.expand_dims(values, tuple(range(jnp.ndim(values), ndim)))

@@ -1,0 +1,111 @@
+"""How a compiled run reports failure: as data, as a warning, and on request as an error."""
+
+import enum
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from smcjax.inputs import concrete
+
+
+class Status(enum.IntEnum):
+    """The outcome of a run. A result holds it as an integer array, one per batch member.
+
+    >>> Status(0)
+    <Status.OK: 0>
+    """
+
+    OK = 0
+    ZERO_WEIGHTS = 1
+    MODEL_NAN = 2
+    ATTEMPTS_EXHAUSTED = 3
+    CAPACITY_EXCEEDED = 4
+    BOUND_VIOLATED = 5
+    OVERFLOW = 6
+
+    @property
+    def message(self) -> str:
+        """The cause, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "the run succeeded",
+    Status.ZERO_WEIGHTS: (
+        "all weights are zero: no particle can explain the observation. Check it for an outlier, "
+        "or use more particles or a wider observation density"
+    ),
+    Status.MODEL_NAN: (
+        "the model returned NaN, an infinite density or a non-finite state. Check its parameters "
+        "(a negative scale?) and that its states stay in their domain"
+    ),
+    Status.ATTEMPTS_EXHAUSTED: (
+        "the attempts were used up before enough were accepted. Lower the threshold or bound, "
+        "raise max_attempts or, for rejection control on a long series, use partial=True"
+    ),
+    Status.CAPACITY_EXCEEDED: "a stream outgrew the model's capacity. Raise the capacity",
+    Status.BOUND_VIOLATED: (
+        "a weight exceeded the rejection bound, so the draws are not from the target. "
+        "Raise the bound"
+    ),
+    Status.OVERFLOW: (
+        "a value is too large for its number type. Rescale the model, or enable float64"
+    ),
+}
+
+
+class RunError(RuntimeError):
+    """Raised by `result.check()` when a run failed."""
+
+
+class RunWarning(RuntimeWarning):
+    """Issued, outside `jit` and `vmap`, when a run failed or its result cannot be trusted."""
+
+
+class Checked:
+    """A result with `status` and `failed_at`, the index of the first failed step or -1."""
+
+    status: jax.Array
+    failed_at: jax.Array
+
+    def check(self) -> Any:
+        """Return this result, or raise `RunError` if it, or any member of its batch, failed."""
+        if concrete(self.status) is None:
+            raise TypeError("check() needs concrete values: call it outside jit, vmap and grad.")
+        if failure := _describe_failure(self):
+            raise RunError(failure)
+        return self
+
+
+def warn_if_failed(result: Checked) -> None:
+    """Warn the caller of the calling function; under a trace the status has to speak alone."""
+    if failure := _describe_failure(result):
+        warnings.warn(failure, RunWarning, stacklevel=3)
+
+
+def first_failure(
+    status: jax.Array, failed_at: jax.Array, new_status: ArrayLike, t: ArrayLike
+) -> tuple[jax.Array, jax.Array]:
+    """Update `(status, failed_at)` with the outcome of step `t`; the first failure stays."""
+    fails_now = (status == Status.OK) & (new_status != Status.OK)
+    return (
+        jnp.where(fails_now, new_status, status).astype(jnp.int32),
+        jnp.where(fails_now, t, failed_at).astype(jnp.int32),
+    )
+
+
+def _describe_failure(result: Checked) -> str | None:
+    status = concrete(result.status)
+    if status is None or not status.any():
+        return None
+    member = tuple(int(i) for i in np.argwhere(status)[0])
+    who = "The run"
+    if member:
+        index = ", ".join(map(str, member))
+        who = f"{np.count_nonzero(status)} of {status.size} runs failed. Run {index}"
+    step = np.asarray(result.failed_at)[member]
+    return f"{who} failed at step {step}: {Status(int(status[member])).message}."

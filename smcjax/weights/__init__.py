@@ -1,0 +1,1 @@
+"""Weighted samples: summaries, resamplers, schedules and thresholds."""
