@@ -1,0 +1,50 @@
+"""The data of a run."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from smcjax.experiments.tables import DataTable
+
+
+@dataclasses.dataclass(frozen=True)
+class Dataset:
+    """Observations, and what came with them.
+
+    `y` has time first and NaN where missing: (T,) for one column, (T, k) for a list of them, or
+    any pytree from a model's own `observations` or `simulate`. `times` is the time column as
+    numbers (years, for dates), and `labels` the same as a plot's axis shows it. `table` holds the
+    other columns, `covariates` the second file, and `states` the truth behind simulated data.
+    """
+
+    y: Any
+    name: str = "y"
+    source: str = "simulated"
+    times: np.ndarray | None = None
+    labels: np.ndarray | None = None
+    table: DataTable | None = None
+    covariates: DataTable | None = None
+    states: Any = None
+
+    def __len__(self) -> int:
+        return len(jax.tree.leaves(self.y)[0])
+
+    @property
+    def axis(self) -> np.ndarray:
+        """What to plot against: dates, times, or 0, 1, 2, ..."""
+        known = self.times if self.labels is None else self.labels
+        return np.arange(len(self)) if known is None else known
+
+    @property
+    def num_missing(self) -> int:
+        """The number of steps at which nothing was observed."""
+        unseen = [np.isnan(leaf).reshape(len(self), -1) for leaf in jax.tree.leaves(self.y)]
+        return int(np.concatenate(unseen, axis=1).all(axis=1).sum())
+
+    def column(self, name: str | int | list[str]) -> np.ndarray:
+        """Another column of the data, (T,), or several, (T, k): trials, exposures, regressors."""
+        if self.table is None:
+            raise ValueError(f"The model needs the column {name!r}: give a file with --data.")
+        return self.table[name]

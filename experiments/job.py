@@ -1,0 +1,64 @@
+"""What a method of `smcjax run` is given."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+
+from smcjax.experiments.dataset import Dataset
+from smcjax.experiments.display import progress_bar
+from smcjax.experiments.options import Section
+from smcjax.experiments.plugins import suggest
+from smcjax.loop import Checkpoint, Progress
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Job:
+    """A config made ready: the key, the data, and the means to build the model.
+
+    Pass `progress("Sampling")` and `checkpoint` to the method's one long library call.
+    `checkpoint` is None without a run folder.
+    """
+
+    key: jax.Array
+    data: Dataset
+    model_name: str
+    parameters: Section
+    build: Callable[[Any, Dataset], Any]
+    progress: Callable[[str], Progress] = progress_bar
+    checkpoint: Checkpoint | None = None
+
+    @property
+    def y(self) -> Any:
+        """The observations."""
+        return self.data.y
+
+    @functools.cached_property
+    def model(self) -> Any:
+        """The model at the values in the config."""
+        return self.build(self.parameters, self.data)
+
+    def build_model(self, params: Mapping[str, Any]) -> Any:
+        """The model with some keys of `[model]` replaced by values that may be traced."""
+        return self.build(self.parameters.model_copy(update=params), self.data)
+
+    def parameter(self, name: str) -> Any:
+        """The config's value of a key of `[model]`."""
+        values = dict(self.parameters)
+        if name not in values:
+            raise ValueError(
+                f"{self.model_name} has no parameter {name!r}. {suggest(name, values)}"
+            )
+        return values[name]
+
+    def bounds(self, name: str) -> tuple[float, float]:
+        """The limits that the model declares for a parameter, infinite where there are none."""
+        self.parameter(name)
+        low, high = -math.inf, math.inf
+        for limit in type(self.parameters).model_fields[name].metadata:
+            low = getattr(limit, "gt", getattr(limit, "ge", low))
+            high = getattr(limit, "lt", getattr(limit, "le", high))
+        return float(low), float(high)

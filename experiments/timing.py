@@ -1,0 +1,107 @@
+"""Fair measurements for benchmarks."""
+
+import concurrent.futures
+import dataclasses
+import importlib
+import importlib.metadata
+import multiprocessing
+import statistics
+import sys
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import jax
+
+from smcjax.experiments.report import Report
+from smcjax.loop import Progress
+
+
+@dataclasses.dataclass(frozen=True)
+class Timing:
+    """Wall times in seconds, and what the last call returned."""
+
+    first_call: float
+    repeats: tuple[float, ...]
+    result: Any
+
+    @property
+    def seconds(self) -> float:
+        """The median time of a call once compiled."""
+        return statistics.median(self.repeats)
+
+    @property
+    def compile_seconds(self) -> float:
+        """What the first call took beyond a later one."""
+        return max(self.first_call - self.seconds, 0.0)
+
+
+def time_calls(
+    calls: Mapping[str, Callable[[], Any]], repeats: int = 5, progress: Progress | None = None
+) -> dict[str, Timing]:
+    """Time each call until its result is ready: once to compile, then `repeats` times.
+
+    The calls take turns, so that a change in the machine's load falls on all alike.
+    """
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    results = {}
+    turns = list(calls) * (1 + repeats)
+    for done, name in enumerate(turns, start=1):
+        started = time.perf_counter()
+        results[name] = jax.block_until_ready(calls[name]())
+        times[name].append(time.perf_counter() - started)
+        if progress is not None:
+            progress(done, len(turns))
+    return {
+        name: Timing(first, tuple(rest), results[name]) for name, (first, *rest) in times.items()
+    }
+
+
+def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
+    """Call a module-level function in a new interpreter, in this one's precision."""
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, mp_context=context) as pool:
+        return pool.submit(_call, jax.enable_x64.value, function, args).result()
+
+
+def peak_memory(function: Callable[..., Any], *args: Any) -> int:
+    """The peak resident bytes of a new process that calls a module-level function once."""
+    return in_fresh_process(_peak_after, function, args)
+
+
+def optional_peer(
+    module: str, report: Report, distribution: str | None = None
+) -> ModuleType | None:
+    """Import a library to compare with and record its version, or note that it is left out."""
+    distribution = distribution or module.partition(".")[0]
+    try:
+        version = importlib.metadata.version(distribution)
+        peer = importlib.import_module(module)
+    except importlib.metadata.PackageNotFoundError:
+        note = f"{distribution} is not installed and is left out: pip install {distribution}"
+    except (ImportError, AttributeError) as error:
+        note = f"{distribution} is left out, because it does not load here: {error}"
+    else:
+        report.values.setdefault("peers", {})[distribution] = version
+        return peer
+    if note not in report.notes:
+        report.notes.append(note)
+    return None
+
+
+def _call(float64: bool, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    with jax.enable_x64(float64):
+        return function(*args)
+
+
+def _peak_after(function: Callable[..., Any], args: tuple[Any, ...]) -> int:
+    jax.block_until_ready(function(*args))
+    if sys.platform == "linux":
+        # getrusage would report the parent's peak here, which a child inherits.
+        status = Path("/proc/self/status").read_text()
+        return 1024 * int(status.partition("VmHWM:")[2].split()[0])
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
