@@ -1,3 +1,20 @@
 """Posterior draws and their diagnostics."""
 
-__all__: list[str] = []
+from smcjax.mcmc.diagnostics import (
+    autocorrelation,
+    effective_draws,
+    inefficiency,
+    r_hat,
+    standard_error,
+)
+from smcjax.mcmc.posterior import Posterior, warn_if_not_mixed
+
+__all__ = [
+    "Posterior",
+    "autocorrelation",
+    "effective_draws",
+    "inefficiency",
+    "r_hat",
+    "standard_error",
+    "warn_if_not_mixed",
+]

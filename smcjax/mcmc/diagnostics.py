@@ -1,0 +1,148 @@
+"""How well chains have mixed, after Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
+
+Every function takes draws of shape (chains, samples, ...) and runs on the host, in float64. The
+answer is NaN for a quantity that is constant or not finite, and for fewer than 4 samples.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from jax.typing import ArrayLike
+
+_MIN_SAMPLES = 4
+_VALUES_PER_CHUNK = 2**21
+
+
+def effective_draws(draws: ArrayLike) -> np.ndarray:
+    """The bulk effective sample size: that of the normal scores of split chains, shape (...).
+
+    >>> draws = np.random.default_rng(0).normal(size=(4, 1000))
+    >>> bool(3500 < effective_draws(draws) < 4500)
+    True
+    """
+    return _per_quantity(lambda chains: _effective_size(_normal_scores(_split(chains))), draws)
+
+
+def r_hat(draws: ArrayLike) -> np.ndarray:
+    """Rank-normalised split R-hat, the worse of location and spread. It is 1 for mixed chains.
+
+    >>> draws = np.random.default_rng(0).normal(size=(2, 1000))
+    >>> bool(r_hat(draws) < 1.01), bool(r_hat(draws + np.array([[0], [1]])) < 1.01)
+    (True, False)
+    """
+
+    def worse_of_two(chains: np.ndarray) -> np.ndarray:
+        halves = _split(chains)
+        folded = np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True))
+        return np.fmax(*(_scale_reduction(_normal_scores(each)) for each in (halves, folded)))
+
+    return _per_quantity(worse_of_two, draws)
+
+
+def inefficiency(draws: ArrayLike) -> np.ndarray:
+    """1 + 2 Σ ρ(lag): how many draws estimate the mean as well as one independent draw.
+
+    The sum stops where noise takes over (Geyer's initial monotone sequence).
+
+    >>> repeated = np.random.default_rng(0).normal(size=(4, 2000)).repeat(5, axis=1)
+    >>> round(float(inefficiency(repeated)))
+    5
+    """
+
+    def draws_per_effective_draw(chains: np.ndarray) -> np.ndarray:
+        halves = _split(chains)
+        return halves[0].size / _effective_size(halves)
+
+    return _per_quantity(draws_per_effective_draw, draws)
+
+
+def standard_error(draws: ArrayLike) -> np.ndarray:
+    """The Monte Carlo standard error of the mean of all draws.
+
+    >>> round(float(standard_error(np.random.default_rng(0).normal(size=(4, 2500)))), 2)
+    0.01
+    """
+    return _per_quantity(
+        lambda chains: chains.std(axis=(1, 2), ddof=1) / np.sqrt(_effective_size(_split(chains))),
+        draws,
+    )
+
+
+def autocorrelation(draws: ArrayLike) -> np.ndarray:
+    """The autocorrelation at lags 0, 1, ..., pooled over chains, shape (samples, ...).
+
+    >>> autocorrelation([[1, -1, 1, -1]]).round(2).tolist()
+    [1.0, -0.75, 0.5, -0.25]
+    """
+    covariance = _autocovariance(np.moveaxis(_as_draws(draws), 1, -1).astype(float)).mean(axis=0)
+    with np.errstate(invalid="ignore"):
+        return np.moveaxis(covariance / covariance[..., :1], -1, 0)
+
+
+def _as_draws(draws: ArrayLike) -> np.ndarray:
+    values = np.asarray(draws)
+    if values.ndim < 2:
+        raise ValueError(
+            f"draws must have shape (chains, samples, ...), got {values.shape}. "
+            "For one chain, pass draws[None]."
+        )
+    return values
+
+
+def _per_quantity(statistic: Callable[[np.ndarray], np.ndarray], draws: ArrayLike) -> np.ndarray:
+    """Apply `statistic` to (quantities, chains, samples) arrays, a bounded amount at a time."""
+    values = _as_draws(draws)
+    num_chains, num_samples, *shape = values.shape
+    result = np.full(int(np.prod(shape)), np.nan)
+    if num_samples >= _MIN_SAMPLES:
+        quantities = np.moveaxis(values.reshape(num_chains, num_samples, result.size), -1, 0)
+        chunk = max(1, _VALUES_PER_CHUNK // (num_chains * num_samples))
+        for start in range(0, result.size, chunk):
+            chains = np.ascontiguousarray(quantities[start : start + chunk], dtype=float)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                usable = np.isfinite(chains).all(axis=(1, 2)) & (np.ptp(chains, axis=(1, 2)) > 0)
+                if usable.any():
+                    result[start : start + chunk][usable] = statistic(chains[usable])
+    return result.reshape(shape)
+
+
+def _split(chains: np.ndarray) -> np.ndarray:
+    half = chains.shape[-1] // 2
+    return np.concatenate([chains[..., :half], chains[..., -half:]], axis=1)
+
+
+def _normal_scores(chains: np.ndarray) -> np.ndarray:
+    from scipy import special, stats  # slow to import, so not at the top
+
+    ranks = stats.rankdata(chains.reshape(len(chains), -1), axis=1)
+    return special.ndtri((ranks - 0.375) / (ranks.shape[1] + 0.25)).reshape(chains.shape)
+
+
+def _autocovariance(chains: np.ndarray) -> np.ndarray:
+    length = chains.shape[-1]
+    padded = 1 << (2 * length - 1).bit_length()
+    spectrum = np.fft.rfft(chains - chains.mean(axis=-1, keepdims=True), padded)
+    return np.fft.irfft(spectrum.real**2 + spectrum.imag**2, padded)[..., :length] / length
+
+
+def _variances(chains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The variance within chains, and the estimate that counts their disagreement too."""
+    length = chains.shape[-1]
+    within = chains.var(axis=-1, ddof=1).mean(axis=-1)
+    return within, within * (length - 1) / length + chains.mean(axis=-1).var(axis=-1, ddof=1)
+
+
+def _scale_reduction(chains: np.ndarray) -> np.ndarray:
+    within, total = _variances(chains)
+    return np.sqrt(total / within)
+
+
+def _effective_size(chains: np.ndarray) -> np.ndarray:
+    within, total = _variances(chains)
+    correlation = 1 - (within[:, None] - _autocovariance(chains).mean(axis=1)) / total[:, None]
+    correlation[:, 0] = 1
+    pairs = correlation[:, :-1:2] + correlation[:, 1::2]
+    monotone = np.minimum.accumulate(np.maximum(pairs, 0), axis=1)
+    size = chains[0].size
+    # The floor keeps an antithetic chain from claiming an unbounded size.
+    return size / np.maximum(2 * monotone.sum(axis=1) - 1, 1 / np.log10(size))

@@ -1,0 +1,200 @@
+"""What every Markov chain sampler returns."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from smcjax.inputs import PyTree, concrete
+from smcjax.mcmc import diagnostics
+from smcjax.pytrees import pytree
+from smcjax.status import Checked, RunWarning
+
+_MAX_R_HAT = 1.05
+_MIN_EFFECTIVE_DRAWS = 100
+_MAX_TABULATED_SIZE = 24
+_MAX_INSPECTED_SIZE = 64
+
+
+@pytree
+class Posterior(Checked):
+    """Draws from several Markov chains. The diagnostics run on the host, outside `jit`.
+
+    Attributes:
+        draws: A dict (or any pytree) of arrays of shape (chains, samples, ...).
+        acceptance_rates: For each kind of move, the share accepted after warm-up, shape (chains,).
+        status: The `Status` of each chain, shape (chains,).
+        failed_at: Where each chain first failed, or -1.
+
+    >>> draws = {"slope": np.random.default_rng(0).normal(2.0, 0.1, size=(4, 500))}
+    >>> posterior = Posterior(draws, {}, status=np.zeros(4, int), failed_at=np.full(4, -1))
+    >>> round(posterior.summary()["slope"]["mean"], 1)
+    2.0
+    """
+
+    draws: PyTree
+    acceptance_rates: dict[str, jax.Array]
+    status: jax.Array
+    failed_at: jax.Array
+
+    def ess(self) -> PyTree:
+        """The bulk effective sample size of every quantity, laid out like `draws`."""
+        return jax.tree.map(diagnostics.effective_draws, self._unbatched_draws())
+
+    def r_hat(self) -> PyTree:
+        """Rank-normalised split R-hat of every quantity. Aim for less than 1.01."""
+        return jax.tree.map(diagnostics.r_hat, self._unbatched_draws())
+
+    def inefficiency(self) -> PyTree:
+        """The stored draws that are worth one independent draw, for every quantity."""
+        return jax.tree.map(diagnostics.inefficiency, self._unbatched_draws())
+
+    def summary(self, names: Iterable[str] | None = None) -> dict[str, dict[str, float]]:
+        """A row of statistics for each scalar, ready for `pandas.DataFrame(...).T`.
+
+        By default, arrays of more than 24 elements (such as paths) are left out.
+        """
+        arrays = _named(self._unbatched_draws())
+        if names is None:
+            names = [name for name in arrays if _size(arrays[name]) <= _MAX_TABULATED_SIZE]
+        names = [names] if isinstance(names, str) else list(names)
+        if unknown := [name for name in names if name not in arrays]:
+            raise ValueError(f"There are no draws of {unknown[0]!r}, only of {', '.join(arrays)}.")
+        return {
+            label: _statistics(chains)
+            for name in names
+            for label, chains in _scalars(name, arrays[name], _size(arrays[name]))
+        }
+
+    def to_arviz(self) -> Any:
+        """The draws as an `InferenceData` (ArviZ 0.x) or a `DataTree` (ArviZ 1.x)."""
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError("to_arviz() needs ArviZ: run `pip install arviz`.") from error
+        arrays = {name: np.asarray(x) for name, x in _named(self._unbatched_draws()).items()}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=arrays)
+        return arviz.from_dict({"posterior": arrays})
+
+    def __repr__(self) -> str:
+        arrays = _named(self.draws)
+        shapes = {name: getattr(values, "shape", values) for name, values in arrays.items()}
+        has_values = all(
+            isinstance(leaf, np.ndarray | jax.Array) and not isinstance(leaf, jax.core.Tracer)
+            for leaf in jax.tree.leaves(self)
+        )
+        if not arrays or not has_values or self.status.ndim > 1:
+            return f"Posterior(draws={shapes})"
+        num_chains, num_samples = next(iter(arrays.values())).shape[:2]
+        lines = [f"Posterior: {num_chains} chains of {num_samples} draws", *_table(self.summary())]
+        lines += [
+            f"{name}: shape {shapes[name]}"
+            for name in arrays
+            if _size(arrays[name]) > _MAX_TABULATED_SIZE
+        ]
+        if rates := [f"{k} {np.mean(v):.0%}" for k, v in self.acceptance_rates.items()]:
+            lines.append(f"accepted: {', '.join(rates)}")
+        if failures := np.count_nonzero(self.status):
+            lines.append(f"failed chains: {failures}; check() gives the cause")
+        return "\n".join(lines)
+
+    def _unbatched_draws(self) -> PyTree:
+        if concrete(self.status) is None:
+            raise TypeError("Diagnostics need concrete draws: call them outside jit and vmap.")
+        if np.ndim(self.status) > 1:
+            raise ValueError(
+                "This is a batch of posteriors. Pick one first: "
+                "jax.tree.map(lambda leaf: leaf[i], posterior)."
+            )
+        return self.draws
+
+
+def warn_if_not_mixed(posterior: Posterior) -> None:
+    """Issue a `RunWarning` if some R-hat is above 1.05 or some ESS is below 100.
+
+    The warning points at the caller of the calling function. Of a large array, 64 evenly spaced
+    elements are inspected. Under a trace, or after a failure, nothing is said.
+    """
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(posterior)):
+        return
+    if not np.any(posterior.status) and (problem := _mixing_problem(posterior)):
+        warnings.warn(
+            f"The chains have not mixed: {problem}. Raise num_warmup and num_samples.",
+            RunWarning,
+            stacklevel=3,
+        )
+
+
+def _mixing_problem(posterior: Posterior) -> str | None:
+    for move, rates in posterior.acceptance_rates.items():
+        if np.any(np.asarray(rates) == 0):
+            return f"a chain accepted no {move!r} move"
+    scalars = dict(
+        scalar
+        for name, values in _named(posterior.draws).items()
+        for scalar in _scalars(name, values, _MAX_INSPECTED_SIZE)
+    )
+    if not scalars:
+        return None
+    labels, draws = list(scalars), np.stack(list(scalars.values()), axis=-1)
+    if draws[..., 0].size < _MIN_EFFECTIVE_DRAWS:
+        return f"there are only {draws[..., 0].size} draws"
+    # NaN marks a constant, such as a state that the model fixes.
+    r_hats = np.nan_to_num(diagnostics.r_hat(draws), nan=1.0, posinf=np.inf)
+    if r_hats.max() > _MAX_R_HAT:
+        return f"R-hat of {labels[r_hats.argmax()]} is {r_hats.max():.3g}"
+    sizes = np.nan_to_num(diagnostics.effective_draws(draws), nan=np.inf)
+    if sizes.min() < _MIN_EFFECTIVE_DRAWS:
+        return f"{labels[sizes.argmin()]} has only {sizes.min():.0f} effective draws"
+    return None
+
+
+def _named(draws: PyTree) -> dict[str, Any]:
+    return {
+        jax.tree_util.keystr(path, simple=True, separator=".") or "params": leaf
+        for path, leaf in jax.tree.leaves_with_path(draws)
+    }
+
+
+def _size(values: jax.Array) -> int:
+    return int(np.prod(values.shape[2:]))
+
+
+def _scalars(name: str, values: jax.Array, at_most: int) -> Iterator[tuple[str, np.ndarray]]:
+    """Labels and (chains, samples) draws of evenly spaced elements of an array."""
+    known, size = np.asarray(values), _size(values)
+    for position in np.linspace(0, size - 1, min(size, at_most)).round().astype(int):
+        index = np.unravel_index(position, known.shape[2:])
+        label = f"{name}[{', '.join(map(str, index))}]" if index else name
+        yield label, known[:, :, *index].astype(float)
+
+
+def _statistics(chains: np.ndarray) -> dict[str, float]:
+    low, median, high = np.quantile(chains, [0.025, 0.5, 0.975])
+    row = {
+        "mean": chains.mean(),
+        "sd": chains.std(),
+        "2.5%": low,
+        "median": median,
+        "97.5%": high,
+        "mcse": diagnostics.standard_error(chains),
+        "ess": diagnostics.effective_draws(chains),
+        "inefficiency": diagnostics.inefficiency(chains),
+        "r_hat": diagnostics.r_hat(chains),
+    }
+    return {name: float(value) for name, value in row.items()}
+
+
+def _table(rows: dict[str, dict[str, float]]) -> list[str]:
+    if not rows:
+        return []
+    formats = dict.fromkeys(["mean", "sd", "2.5%", "median", "97.5%"], ".4g")
+    formats |= {"ess": ".0f", "r_hat": ".3f"}
+    width = max(map(len, rows))
+    return [" " * width + "".join(f"{column:>11}" for column in formats)] + [
+        f"{label:<{width}}" + "".join(f"{row[column]:>11{f}}" for column, f in formats.items())
+        for label, row in rows.items()
+    ]
