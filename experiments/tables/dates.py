@@ -1,0 +1,97 @@
+"""From a column of cells to dates, finding their format."""
+
+import datetime
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from smcjax.experiments.tables.cells import fold
+from smcjax.experiments.tables.options import excerpt, problem
+
+_NAMED_MONTHS = [
+    *("%d %b %Y", "%d-%b-%Y", "%d-%b-%y", "%b %d, %Y", "%b %d %Y"),
+    *("%b %Y", "%b-%Y", "%b-%y"),
+]
+_DAYS = [
+    *(
+        f"{first}{mark}{second}{mark}{year}"
+        for mark in "/.-"
+        for year in ("%Y", "%y")
+        for first, second in [("%d", "%m"), ("%m", "%d")]
+        if (mark, first) != (".", "%m")
+    ),
+    *(form.replace("%b", month) for form in _NAMED_MONTHS for month in ("%b", "%B")),
+    "%m/%Y",
+    "%m-%Y",
+]
+_FORMATS = [
+    day + clock
+    for day in _DAYS
+    for clock in ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+]
+_PERIOD = re.compile(r"(\d{4})[- ]?([qm])(\d\d?)")
+
+
+def read_dates(
+    cells: Sequence[str], lines: Sequence[int], source: str, date_format: str | None = None
+) -> np.ndarray:
+    """The dates of a column, in UTC where they have a zone. Day and month are never guessed."""
+    texts = list(cells) if date_format else [_period_as_date(cell) for cell in cells]
+    formats = [date_format] if date_format else _formats_of(texts[0])
+    readings = {form: _parse(texts, form) for form in formats}
+    complete = {form: dates for form, dates in readings.items() if not np.isnat(dates).any()}
+    if not complete:
+        row = max((int(np.isnat(dates).argmax()) for dates in readings.values()), default=0)
+        cause = (
+            f'{excerpt(cells[row])} is not a date. Correct it or set date_format, as "%d/%m/%Y".'
+        )
+        raise problem(source, lines[row], cause)
+    ordered = {form: dates for form, dates in complete.items() if is_monotone(dates)}
+    (form, dates), *others = (ordered or complete).items()
+    if not ordered and not date_format and "%y" in form:
+        cause = "the dates are out of order and have no century. Write it, or set date_format."
+        raise problem(source, lines[0], cause)
+    for other_form, other_dates in others:
+        if (differ := dates != other_dates).any():
+            row = int(differ.argmax())
+            raise problem(
+                source,
+                lines[row],
+                f"{excerpt(cells[row])} may have the day or the month first. "
+                f'Set date_format = "{form}" or "{other_form}".',
+            )
+    return dates
+
+
+def is_monotone(times: np.ndarray) -> bool:
+    """Whether the times never fall, or never rise."""
+    return bool((times[1:] >= times[:-1]).all() or (times[1:] <= times[:-1]).all())
+
+
+def _period_as_date(cell: str) -> str:
+    """The first month of a period such as 2020Q3 or 2020M07; other cells as they are."""
+    if period := _PERIOD.fullmatch(fold(cell)):
+        month = int(period[3]) if period[2] == "m" else 3 * int(period[3]) - 2
+        return f"{period[1]}-{month:02d}"
+    return cell
+
+
+def _formats_of(text: str) -> list[str]:
+    if re.match(r"\d{4}", text):
+        return ["ISO8601"]
+    return [form for form in _FORMATS if _matches(text, form)]
+
+
+def _matches(text: str, form: str) -> bool:
+    try:
+        datetime.datetime.strptime(text, form)
+    except ValueError:
+        return False
+    return True
+
+
+def _parse(texts: list[str], form: str) -> np.ndarray:
+    dates = pd.to_datetime(texts, format=form, errors="coerce", utc=True)
+    return dates.tz_localize(None).to_numpy().astype("datetime64[us]")
