@@ -1,0 +1,49 @@
+"""Random keys for many particles, at almost no cost.
+
+A counter-based generator gives an independent stream for every distinct key, so the key of
+particle n at step t is simply `seed + (t, n)`, with no hashing. Only the seed is hashed, once,
+from the caller's key.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+GENERATORS = ("auto", "philox4x32", "threefry2x32")
+
+_Output = TypeVar("_Output")
+
+
+def draw_seeds(key: jax.Array, count: int) -> jax.Array:
+    """One seed, two 32-bit words, for each of `count` purposes."""
+    return jax.random.bits(key, (count, 2), jnp.uint32)
+
+
+def key_at(
+    seed: jax.Array, t: ArrayLike = 0, number: ArrayLike = 0, generator: str = "philox4x32"
+) -> jax.Array:
+    """The key of one stream at one step."""
+    words = [seed[i] + jnp.asarray(n).astype(jnp.uint32) for i, n in enumerate((t, number))]
+    return jax.random.wrap_key_data(jnp.stack(words), impl=generator)
+
+
+def fast_key(key: jax.Array) -> jax.Array:
+    """A philox key derived from `key`, for draws that are known to support it."""
+    return key_at(draw_seeds(key, 1)[0])
+
+
+def with_generator(generator: str, draw: Callable[[str], _Output]) -> _Output:
+    """Trace `draw(name)` with the generator asked for.
+
+    "auto" means philox, which is several times faster on a CPU, unless the model calls a sampler
+    that exists only for threefry, as `jax.random.poisson` does.
+    """
+    if generator != "auto":
+        return draw(generator)
+    try:
+        return draw("philox4x32")
+    except NotImplementedError:
+        return draw("threefry2x32")

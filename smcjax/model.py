@@ -1,0 +1,155 @@
+"""The two ways to write a model, each for a single particle."""
+
+from typing import NamedTuple
+
+import jax
+from jax.typing import ArrayLike
+
+from smcjax.inputs import PyTree
+from smcjax.status import Status
+
+
+class Step(NamedTuple):
+    """What `DynamicSystem.extend` returns.
+
+    Attributes:
+        stream: The extended stream, with the shapes and types of the old one.
+        log_weight: The log incremental weight, but for `log_ratio`. `-inf` drops the stream.
+        log_ratio: The log of target over proposal, which is the part that truncation caps.
+        status: Anything but `Status.OK` fails the run, for example `Status.CAPACITY_EXCEEDED`.
+    """
+
+    stream: PyTree
+    log_weight: ArrayLike
+    log_ratio: ArrayLike = 0.0
+    status: ArrayLike = Status.OK
+
+
+class Model:
+    """What both kinds of model share."""
+
+    def validate(self, y: PyTree) -> None:
+        """Optional: raise `ValueError` for parameters or data that are known to be wrong.
+
+        It is called once before a run. Under `jit`, `vmap` or `grad` any value may be a tracer,
+        and `y` is None where there are no data yet, as in a simulation.
+        """
+
+
+class StateSpaceModel(Model):
+    """A hidden Markov chain x[0], x[1], ... in which y[t] depends on x[t] alone.
+
+    Subclass it as a pytree whose leaves are the parameters. States and observations are any
+    pytrees, and covariates are fields indexed by `t`. The first three methods are required.
+
+    >>> import chex, jax, smcjax
+    >>> @chex.dataclass(frozen=True)
+    ... class RandomWalk(smcjax.StateSpaceModel):
+    ...     step_sd: float
+    ...     def sample_initial(self, key):
+    ...         return jax.random.normal(key)
+    ...     def sample_transition(self, key, x, t):
+    ...         return x + self.step_sd * jax.random.normal(key)
+    ...     def log_observation(self, y, x, t):
+    ...         return jax.scipy.stats.norm.logpdf(y, x)
+    """
+
+    def sample_initial(self, key: jax.Array) -> PyTree:
+        """Draw x[0], the state that y[0] observes."""
+        raise _undefined(self, "sample_initial")
+
+    def sample_transition(self, key: jax.Array, x: PyTree, t: jax.Array) -> PyTree:
+        """Draw x[t] given x[t-1] = `x`, for t >= 1."""
+        raise _undefined(self, "sample_transition")
+
+    def log_observation(self, y: PyTree, x: PyTree, t: jax.Array) -> jax.Array:
+        """The scalar log p(y[t] | x[t]). Wholly missing observations are skipped for you."""
+        raise _undefined(self, "log_observation")
+
+    def sample_observation(self, key: jax.Array, x: PyTree, t: jax.Array) -> PyTree:
+        """Optional, for simulation and forecasts: draw y[t] given x[t]."""
+        raise _undefined(self, "sample_observation")
+
+    def log_initial(self, x: PyTree) -> jax.Array:
+        """Optional, for the score by Fisher's identity: log p(x[0])."""
+        raise _undefined(self, "log_initial")
+
+    def log_transition(self, x_next: PyTree, x: PyTree, t: jax.Array) -> jax.Array:
+        """Optional, for smoothing: log p(x[t] = `x_next` | x[t-1] = `x`)."""
+        raise _undefined(self, "log_transition")
+
+    def propose(
+        self, key: jax.Array, x: PyTree, y: PyTree, t: jax.Array
+    ) -> tuple[PyTree, jax.Array]:
+        """Optional, for `guided`: draw x[t] from some q( . | x[t-1] = `x`, y[t]), for t >= 1.
+
+        Returns the draw and log p(x[t] | x[t-1]) - log q(x[t] | x[t-1], y[t]).
+        """
+        raise _undefined(self, "propose")
+
+    def propose_initial(self, key: jax.Array, y: PyTree) -> tuple[PyTree, jax.Array]:
+        """Optional, for `guided`: as `propose`, for x[0]. Without it x[0] comes from its prior."""
+        raise _undefined(self, "propose_initial")
+
+    def log_look_ahead(self, y: PyTree, x: PyTree, t: jax.Array) -> jax.Array:
+        """Optional, for `auxiliary`: a guess of log p(y[t] | x[t-1] = `x`), for t >= 1."""
+        raise _undefined(self, "log_look_ahead")
+
+
+class DynamicSystem(Model):
+    """A sequence of targets π[0], π[1], ..., explored by streams that grow a step at a time.
+
+    This is the general form: a stream may hold a whole past, its sufficient statistics or a static
+    parameter. A draw x[t] from a proposal g earns the incremental weight
+
+        u[t] = π[t](x[0..t]) / (π[t-1](x[0..t-1]) g(x[t] | x[0..t-1])).
+
+    `extend` sees every observation, NaN included, and so decides what a missing one means.
+
+    >>> import chex, jax, smcjax
+    >>> @chex.dataclass(frozen=True)
+    ... class UnknownMean(smcjax.DynamicSystem):
+    ...     prior_sd: float
+    ...     def init(self, key):
+    ...         return self.prior_sd * jax.random.normal(key)
+    ...     def extend(self, key, stream, y, t):
+    ...         return smcjax.Step(stream, jax.scipy.stats.norm.logpdf(y, stream))
+    """
+
+    def init(self, key: jax.Array) -> PyTree:
+        """Draw a stream before any data."""
+        raise _undefined(self, "init")
+
+    def extend(self, key: jax.Array, stream: PyTree, y: PyTree, t: jax.Array) -> Step:
+        """Grow the stream by step t, for t = 0..T-1, and weigh it."""
+        raise _undefined(self, "extend")
+
+    def log_look_ahead(self, y: PyTree, stream: PyTree, t: jax.Array) -> jax.Array:
+        """Optional: log u[t], or a guess of it, computed before the draw.
+
+        The filter then resamples by weight times look-ahead before it draws, and divides the
+        look-ahead out again, so `extend` still returns the whole weight. A system whose weight
+        does not depend on the new draw says so by returning that weight here.
+        """
+        raise _undefined(self, "log_look_ahead")
+
+
+def defines(model: Model, method: str) -> bool:
+    """Whether the model has its own version of an optional method."""
+    own = getattr(type(model), method, None)
+    placeholders = (getattr(base, method, None) for base in (StateSpaceModel, DynamicSystem))
+    return own is not None and own not in placeholders
+
+
+def require_methods(model: Model, purpose: str, *methods: str) -> None:
+    """Raise a `ValueError` that names the methods which `purpose` needs and the model lacks."""
+    if lacking := [method for method in methods if not defines(model, method)]:
+        raise ValueError(
+            f"{purpose} needs {' and '.join(lacking)}, which {type(model).__name__} does not "
+            "define. The signatures are in help(smcjax.StateSpaceModel) and "
+            "help(smcjax.DynamicSystem)."
+        )
+
+
+def _undefined(model: Model, method: str) -> ValueError:
+    return ValueError(f"{type(model).__name__} does not define {method}, which this call needs.")

@@ -1,0 +1,156 @@
+"""Rejection control's restarts, as a masked loop over a pool of lanes.
+
+Attempts are numbered, and an attempt's fate depends only on its number. Each lane holds one
+attempt at its own time, and takes the next number the moment its attempt ends. Survivors all take
+equally many steps, so they finish in the order of their numbers: no quick stream is favoured, and
+the survivors are the same for any number of lanes.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from smcjax.inputs import PyTree
+from smcjax.keys import key_at
+from smcjax.pytrees import select, take
+from smcjax.sequential.streams import Propagator, Streams, reported_status, reweigh
+from smcjax.status import Status
+from smcjax.weights.cumulative import prefix
+
+
+class Attempts(NamedTuple):
+    """Numbered streams, with their log weights and the status that each has reported."""
+
+    streams: Streams
+    log_weights: jax.Array
+    numbers: jax.Array
+    status: jax.Array
+
+    @classmethod
+    def fresh(cls, streams: Streams, numbers: jax.Array) -> "Attempts":
+        return cls(streams, jnp.zeros(numbers.shape, float), numbers, jnp.zeros_like(numbers))
+
+
+class Course(NamedTuple):
+    """What every attempt runs through. Between checkpoints the threshold is zero."""
+
+    propagator: Propagator
+    y: PyTree
+    log_thresholds: jax.Array
+    extend_seed: jax.Array
+    judge_seed: jax.Array
+
+    def extend(self, attempts: Attempts, t: jax.Array) -> Attempts:
+        """One step, at a common t or one for each attempt. A faulty attempt's weight is NaN."""
+        numbers, old = attempts.numbers, attempts.log_weights
+        y = take(self.y, t)
+        step = self.propagator.extend(self.extend_seed, numbers, attempts.streams, y, t)
+        status = jnp.maximum(attempts.status, reported_status(step, old))
+        log_weights = reweigh(old, jnp.add(step.log_weight, step.log_ratio))
+        faulty = (status != Status.OK) | (log_weights == jnp.inf)
+        return Attempts(step.stream, jnp.where(faulty, jnp.nan, log_weights), numbers, status)
+
+    def judge(self, attempts: Attempts, t: jax.Array) -> tuple[Attempts, jax.Array]:
+        """Reject with probability 1 - min(1, w / c), and raise the weights to max(w, c).
+
+        A NaN weight always passes, so that the fault reaches the result instead of being dropped.
+        """
+        log_threshold = take(self.log_thresholds, t)
+        uniforms = jax.vmap(lambda t, n: jax.random.uniform(key_at(self.judge_seed, t, n)))(
+            jnp.broadcast_to(t, attempts.numbers.shape), attempts.numbers
+        )
+        log_weights, rejected = control(uniforms, attempts.log_weights, log_threshold)
+        return attempts._replace(log_weights=log_weights), rejected
+
+
+def control(
+    uniforms: jax.Array, log_weights: jax.Array, log_threshold: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The rejection control operation: log max(w, c), and whether each stream is rejected."""
+    # Subtracting first keeps the comparison sharp when both logs are large.
+    rejected = (jnp.log(uniforms) >= log_weights - log_threshold) | (log_weights == -jnp.inf)
+    return jnp.maximum(log_weights, log_threshold), rejected
+
+
+class Refill(NamedTuple):
+    """The slots after refilling, how many are still empty, and the work that it took."""
+
+    slots: Attempts
+    unfilled: jax.Array
+    rounds: jax.Array
+
+
+class _Pool(NamedTuple):
+    lanes: Attempts
+    times: jax.Array
+    next_number: jax.Array
+    slots: Attempts
+    filled: jax.Array
+    rounds: jax.Array
+
+
+def refill(
+    course: Course,
+    slots: Attempts,
+    vacant: jax.Array,
+    launch: Callable[[jax.Array], Streams],
+    span: tuple[jax.Array, jax.Array],
+    number_range: tuple[jax.Array, jax.Array],
+    num_lanes: int,
+) -> Refill:
+    """Fill the vacant slots with the first attempts in `number_range` that survive `span`.
+
+    `launch(numbers)` starts attempts at the first step of `span`; its last step is the current
+    checkpoint. The loop ends because every attempt does, and the numbers run out.
+    """
+    (first_step, last_step), (first_number, number_limit) = span, number_range
+    capacity = vacant.shape[0]
+    wanted = jnp.sum(vacant, dtype=jnp.int32)
+    vacancies = _positions(vacant)
+
+    def unfinished(pool: _Pool) -> jax.Array:
+        return (pool.filled < wanted) & jnp.any(pool.lanes.numbers < number_limit)
+
+    def advance(pool: _Pool) -> _Pool:
+        lanes, rejected = course.judge(course.extend(pool.lanes, pool.times), pool.times)
+        arrived = ~rejected & (pool.times == last_step) & (lanes.numbers < number_limit)
+        ended = rejected | (pool.times == last_step)
+        arrivals, endings = prefix(_add_pairs, (arrived.astype(jnp.int32), ended.astype(jnp.int32)))
+
+        rank = pool.filled + arrivals - 1
+        places = jnp.where(arrived & (rank < wanted), vacancies.at[rank].get(mode="clip"), capacity)
+        slots = jax.tree.map(
+            lambda rows, new: rows.at[places].set(new, mode="drop", wrap_negative_indices=False),
+            pool.slots,
+            lanes,
+        )
+
+        numbers = pool.next_number + endings - 1
+        return _Pool(
+            lanes=select(ended, Attempts.fresh(launch(numbers), numbers), lanes),
+            times=jnp.where(ended, first_step, pool.times + 1),
+            next_number=jnp.minimum(pool.next_number + endings[-1], number_limit),
+            slots=slots,
+            filled=pool.filled + arrivals[-1],
+            rounds=pool.rounds + 1,
+        )
+
+    numbers = first_number + jnp.arange(num_lanes, dtype=jnp.int32)
+    lanes, times = Attempts.fresh(launch(numbers), numbers), jnp.full(num_lanes, first_step)
+    pool = _Pool(lanes, times, first_number + num_lanes, slots, jnp.int32(0), jnp.int32(0))
+    pool = lax.while_loop(unfinished, advance, pool)
+    return Refill(pool.slots, jnp.maximum(wanted - pool.filled, 0), pool.rounds)
+
+
+def _positions(mask: jax.Array) -> jax.Array:
+    """The indices at which `mask` holds, in order, padded with zeros."""
+    size = mask.shape[0]
+    rank = jnp.where(mask, prefix(jnp.add, mask.astype(jnp.int32)) - 1, size)
+    return jnp.zeros(size, jnp.int32).at[rank].set(jnp.arange(size, dtype=jnp.int32), mode="drop")
+
+
+def _add_pairs(a: tuple[jax.Array, ...], b: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    return a[0] + b[0], a[1] + b[1]

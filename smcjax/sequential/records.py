@@ -1,0 +1,255 @@
+"""Records: what to keep from each step. Without one, memory is O(N) whatever the length.
+
+A `record` argument is one of these, a function `(particles, log_weights) -> pytree`, or a dict,
+list or tuple of several. It is measured after each observation and before any resampling, with
+normalised weights, and `result.records` has the same structure with time as its first axis.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+
+from smcjax.inputs import PyTree, require_between, require_count
+from smcjax.pytrees import pytree, static, take
+from smcjax.weights.summaries import weighted_mean, weighted_quantile
+
+Feature: TypeAlias = Callable[[PyTree], PyTree] | None
+
+
+class Moments(NamedTuple):
+    """The weighted mean and variance of each component, both shaped like a particle."""
+
+    mean: PyTree
+    variance: PyTree
+
+
+class History(NamedTuple):
+    """Every particle (T, N, ...), its log weight (T, N), and its parent at the step before (T, N).
+
+    Rejection control replaces streams rather than copying them, and has no `ancestors`.
+    """
+
+    particles: PyTree
+    log_weights: jax.Array
+    ancestors: jax.Array | None
+
+
+class Record:
+    """A measurement of the weighted particles, which may ask each stream to carry a memory."""
+
+    def new_memory(self, particle: PyTree) -> PyTree:
+        """What one stream carries at the start."""
+
+    def remember(self, memory: PyTree, particle: PyTree) -> PyTree:
+        """One stream's memory after a step."""
+
+    def measure(self, sample: History, memory: PyTree) -> PyTree:
+        """The record of one step."""
+
+    def finish(self, outputs: PyTree, sample: History, memory: PyTree) -> PyTree:
+        """`result.records`, from the stacked measurements and the last step's streams."""
+        return outputs
+
+
+def moments(of: Feature = None) -> Record:
+    """The mean Σ w x and variance Σ w |x - mean|² of the particles, or of `of(particle)`.
+
+    >>> import smcjax
+    >>> model = smcjax.models.local_level(level_variance=1.0, noise_variance=1.0)
+    >>> result = smcjax.particle_filter(
+    ...     jax.random.key(0), model, [0.1, 0.4], num_particles=50, record=moments())
+    >>> result.records.mean.shape
+    (2, 1)
+    """
+    return _Moments(of)
+
+
+def quantiles(levels: ArrayLike, of: Feature = None) -> Record:
+    """Weighted quantiles of each component, shape (T, len(levels), ...).
+
+    The quantile at level q is the least value with a weight of at least q at or below it.
+
+    >>> band = quantiles([0.05, 0.5, 0.95])
+    """
+    require_between("levels", levels, 0, 1)
+    return _Quantiles(jnp.asarray(levels, float), of)
+
+
+def delayed(lag: int, record: Any = None, of: Feature = None) -> Record:
+    """Fixed-lag estimates: `record` (moments by default) of x[t], given y[0..t + lag].
+
+    Row t of the result is about x[t]; the last `lag` rows use all the data there are. Online,
+    step t reports on x[t - lag], which means nothing while t < lag. Each stream carries its last
+    lag + 1 values, so pass `of(particle)` to keep only the part you need.
+
+    >>> smoothed_median = delayed(5, quantiles(0.5))
+    """
+    inner = as_record(moments() if record is None else record)
+    parts = jax.tree.leaves(inner, is_leaf=lambda node: isinstance(node, _Delayed))
+    if any(isinstance(part, _Delayed) for part in parts):
+        raise ValueError("A delayed record cannot hold another: add their lags instead.")
+    return _Delayed(inner, require_count("lag", lag, minimum=0), of)
+
+
+def history() -> Record:
+    """Keep every particle, weight and ancestor, in O(T·N) memory.
+
+    >>> everything = history()
+    """
+    return _History()
+
+
+def trace_paths(history: History) -> PyTree:
+    """The whole path of each final particle, shape (T, N, ...), found through its ancestors.
+
+    With the final weights, the paths are a weighted sample of x[0..T-1] given all of y.
+
+    >>> kept = History(jnp.array([[1, 2], [3, 4]]), jnp.zeros((2, 2)), jnp.array([[0, 1], [1, 1]]))
+    >>> trace_paths(kept).tolist()
+    [[2, 2], [3, 4]]
+    """
+    if not isinstance(history, History):
+        raise ValueError("trace_paths takes result.records of a run with record=smcjax.history().")
+    if history.ancestors is None:
+        raise ValueError("Rejection control keeps no ancestors: use smcjax.replay_paths.")
+
+    def step_back(lineage: jax.Array, row: tuple[PyTree, jax.Array]) -> tuple[jax.Array, PyTree]:
+        particles, ancestors = row
+        return ancestors[lineage], take(particles, lineage)
+
+    last = jnp.arange(history.ancestors.shape[1], dtype=history.ancestors.dtype)
+    return lax.scan(step_back, last, (history.particles, history.ancestors), reverse=True)[1]
+
+
+def as_record(record: Any) -> Record:
+    """The one record that a `record` argument stands for."""
+    if isinstance(record, Record):
+        return record
+    if record is None:
+        return _Nothing()
+    if callable(record):
+        return _Function(record)
+    if not isinstance(record, dict | list | tuple):
+        raise ValueError(
+            "record must be such as smcjax.moments(), a function (particles, log_weights), or a "
+            f"dict of those; got {record!r}."
+        )
+    parts, layout = jax.tree.flatten(record, is_leaf=lambda node: node is not record)
+    return _Several([as_record(part) for part in parts], layout)
+
+
+def features(of: Feature, particles: PyTree) -> PyTree:
+    """`of` applied to each particle, or the particles themselves."""
+    return particles if of is None else jax.vmap(of)(particles)
+
+
+@pytree
+class _Nothing(Record):
+    pass
+
+
+@pytree
+class _Function(Record):
+    function: Callable[[PyTree, jax.Array], PyTree] = static()
+
+    def measure(self, sample: History, memory: PyTree) -> PyTree:
+        return self.function(sample.particles, sample.log_weights)
+
+
+@pytree
+class _History(Record):
+    def measure(self, sample: History, memory: PyTree) -> History:
+        return sample
+
+
+@pytree
+class _Moments(Record):
+    of: Feature = static()
+
+    def measure(self, sample: History, memory: PyTree) -> Moments:
+        values, weights = features(self.of, sample.particles), jnp.exp(sample.log_weights)
+        # The weights sum to 1 only up to rounding, which a large mean would magnify.
+        weights = weights / jnp.sum(weights)
+        mean = jax.tree.map(lambda x: weighted_mean(x, weights), values)
+        spread = jax.tree.map(lambda x, m: weighted_mean(abs(x - m) ** 2, weights), values, mean)
+        return Moments(mean, spread)
+
+
+@pytree
+class _Quantiles(Record):
+    levels: jax.Array
+    of: Feature = static()
+
+    def measure(self, sample: History, memory: PyTree) -> PyTree:
+        weights = jnp.exp(sample.log_weights)
+        quantile = jnp.vectorize(
+            lambda values, level: weighted_quantile(values, weights, level), signature="(n),()->()"
+        )
+
+        def of_each_component(x: jax.Array) -> jax.Array:
+            levels = self.levels.reshape(self.levels.shape + (1,) * (x.ndim - 1))
+            return quantile(jnp.moveaxis(x, 0, -1), levels)
+
+        return jax.tree.map(of_each_component, features(self.of, sample.particles))
+
+
+@pytree
+class _Delayed(Record):
+    record: Record
+    lag: int = static()
+    of: Feature = static()
+
+    def new_memory(self, particle: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda x: jnp.zeros_like(x, shape=(self.lag + 1, *jnp.shape(x))), self._part(particle)
+        )
+
+    def remember(self, memory: PyTree, particle: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda window, x: jnp.concatenate([window[1:], jnp.asarray(x, window.dtype)[None]]),
+            memory,
+            self._part(particle),
+        )
+
+    def measure(self, sample: History, memory: PyTree) -> PyTree:
+        return self._measure_slot(sample, memory, 0)
+
+    def finish(self, outputs: PyTree, sample: History, memory: PyTree) -> PyTree:
+        if self.lag == 0:
+            return outputs
+        slots = jnp.arange(1, self.lag + 1)
+        tail = lax.map(lambda slot: self._measure_slot(sample, memory, slot), slots)
+        return jax.tree.map(lambda *rows: jnp.concatenate(rows)[self.lag :], outputs, tail)
+
+    def _part(self, particle: PyTree) -> PyTree:
+        return particle if self.of is None else self.of(particle)
+
+    def _measure_slot(self, sample: History, memory: PyTree, slot: jax.Array | int) -> PyTree:
+        past = jax.tree.map(lambda window: window[:, slot], memory)
+        return self.record.measure(History(past, sample.log_weights, None), None)
+
+
+@pytree
+class _Several(Record):
+    parts: list[Record]
+    layout: Any = static()
+
+    def new_memory(self, particle: PyTree) -> PyTree:
+        return [part.new_memory(particle) for part in self.parts]
+
+    def remember(self, memory: PyTree, particle: PyTree) -> PyTree:
+        return [part.remember(own, particle) for part, own in self._with(memory)]
+
+    def measure(self, sample: History, memory: PyTree) -> PyTree:
+        return self.layout.unflatten(part.measure(sample, own) for part, own in self._with(memory))
+
+    def finish(self, outputs: PyTree, sample: History, memory: PyTree) -> PyTree:
+        pieces = zip(self._with(memory), self.layout.flatten_up_to(outputs), strict=True)
+        return self.layout.unflatten(part.finish(rows, sample, own) for (part, own), rows in pieces)
+
+    def _with(self, memory: PyTree) -> list[tuple[Record, PyTree]]:
+        return list(zip(self.parts, memory or [None] * len(self.parts), strict=True))

@@ -1,0 +1,303 @@
+"""Rejection-controlled sequential importance sampling, one observation at a time."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from smcjax.inputs import PyTree, as_key, as_series, require_count
+from smcjax.keys import draw_seeds, key_at
+from smcjax.model import Model
+from smcjax.pytrees import pytree, static, take
+from smcjax.sequential.lanes import Attempts, Course, refill
+from smcjax.sequential.records import History
+from smcjax.sequential.results import StepInfo
+from smcjax.sequential.streams import Propagator, Streams
+from smcjax.sequential.tally import Tallied, Tally
+from smcjax.status import Status
+from smcjax.weights.cumulative import Fixed, expected_offspring, locate, random_points, running_sum
+from smcjax.weights.schedules import DEFAULT_SCHEDULE, Schedule, require_schedule
+from smcjax.weights.summaries import normalise, summarise
+from smcjax.weights.thresholds import Threshold, require_threshold, weight_quantile
+
+# The rows of `RejectionState.seeds`.
+START, EXTEND, JUDGE, PARENT = range(4)
+
+# Attempt numbers are int32, and lanes draw numbers a little past the limit.
+_MOST_ATTEMPTS = 2**30
+
+
+class Origin(NamedTuple):
+    """Where partial restarts begin: the step after the last checkpoint, and the streams there."""
+
+    t: jax.Array
+    streams: Streams
+    sums: Fixed
+
+
+@pytree
+class RejectionState(Tallied):
+    """Rejection control between two observations.
+
+    Its `particles`, `log_weights`, `seen`, `log_likelihood`, `attempts`, `model_steps`, `status`
+    and `failed_at` are those of a `RejectionResult`.
+    """
+
+    slots: Attempts
+    origin: Origin | None
+    log_thresholds: jax.Array
+    next_number: jax.Array
+    log_estimate: jax.Array  # the last finite estimate of the likelihood since the origin
+    dead_since: jax.Array  # since when all weights have been zero, or -1
+    seen: jax.Array
+    fired: jax.Array
+    attempts: jax.Array
+    model_steps: jax.Array
+    seeds: jax.Array
+    num_particles: int = static()
+
+    @property
+    def streams(self) -> Streams:
+        return jax.tree.map(lambda rows: rows[: self.num_particles], self.slots.streams)
+
+    @property
+    def particles(self) -> PyTree:
+        return self.streams.particles
+
+    @property
+    def log_weights(self) -> jax.Array:
+        return normalise(self.slots.log_weights[: self.num_particles])
+
+
+@pytree
+class RejectionControl:
+    """Rejection control as an `init` / `step` pair.
+
+    `RejectionControl.of` takes the arguments of `rejection_control`. It holds the series, because
+    a restart goes back over earlier observations; step t reads no later one.
+
+    >>> import smcjax
+    >>> model = smcjax.models.StochasticVolatility(mu=-1.0, phi=0.9, sigma=0.2)
+    >>> sampler = RejectionControl.of(model, [0.3, -0.5], 100, schedule=smcjax.every(1))
+    >>> state, info = sampler.step(sampler.init(jax.random.key(0)))
+    >>> bool(info.fired)
+    True
+    """
+
+    propagator: Propagator
+    y: PyTree
+    schedule: Schedule
+    threshold: Threshold
+    max_attempts: int
+    num_particles: int = static()
+    lanes: int = static()
+    partial: bool = static()
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        y: Any,
+        num_particles: int,
+        *,
+        schedule: Schedule = DEFAULT_SCHEDULE,
+        threshold: Threshold | None = None,
+        partial: bool = False,
+        max_attempts: int | None = None,
+        lanes: int | None = None,
+        record: Any = None,
+        generator: str = "auto",
+    ) -> Self:
+        """Check the options, and build the sampler."""
+        y, length = as_series(y)
+        count = require_count("num_particles", num_particles)
+        threshold = weight_quantile(0.5) if threshold is None else threshold
+        require_schedule(schedule)
+        require_threshold(threshold, length)
+        lanes = _default_lanes(count) if lanes is None else require_count("lanes", lanes)
+        propagator = Propagator.of(model, record, generator)
+        propagator.validate(y, length)
+        limit = _attempt_limit(max_attempts, count)
+        return cls(propagator, y, schedule, threshold, limit, count, lanes, bool(partial))
+
+    @property
+    def length(self) -> int:
+        """The number of observations, T."""
+        return len(jax.tree.leaves(self.y)[0])
+
+    def init(self, key: jax.Array) -> RejectionState:
+        """The state before the first observation."""
+        return _init(self, as_key(key))
+
+    def step(self, state: RejectionState) -> tuple[RejectionState, StepInfo]:
+        """Take in the next observation, and hold a checkpoint if the schedule says so."""
+        if not isinstance(state.seen, jax.core.Tracer) and state.seen >= self.length:
+            raise ValueError(f"The state has seen all {self.length} observations already.")
+        return _step(self, state)
+
+    @property
+    def _num_slots(self) -> int:
+        # The unbiased estimate needs two survivors, so a lone stream has a hidden companion.
+        return max(self.num_particles, 2)
+
+    def _course(self, state: RejectionState) -> Course:
+        seeds = state.seeds
+        return Course(self.propagator, self.y, state.log_thresholds, seeds[EXTEND], seeds[JUDGE])
+
+    def _launch(self, state: RejectionState, numbers: jax.Array) -> Streams:
+        """The streams from which the attempts with these numbers set out."""
+        origin = state.origin
+
+        def from_prior() -> Streams:
+            return self.propagator.start(state.seeds[START], numbers)
+
+        if origin is None:
+            return from_prior()
+
+        def from_parents() -> Streams:
+            def point(number: jax.Array) -> Fixed:
+                return random_points(key_at(state.seeds[PARENT], origin.t, number), self._num_slots)
+
+            return take(origin.streams, locate(origin.sums, jax.vmap(point)(numbers)))
+
+        return lax.cond(origin.t == 0, from_prior, from_parents)
+
+    def _begin_segment(self, state: RejectionState) -> RejectionState:
+        """After a partial checkpoint, every attempt draws its parent by weight, and weighs 1.
+
+        Continuing the survivors as they are would leave the attempts unlike in law, and the
+        likelihood biased.
+        """
+        expected = expected_offspring(state.slots.log_weights, self._num_slots)
+        origin = Origin(state.seen, state.slots.streams, running_sum(expected))
+        state = replace(state, origin=origin)
+        numbers = jnp.arange(self._num_slots, dtype=jnp.int32)
+        return replace(
+            state,
+            slots=Attempts.fresh(self._launch(state, numbers), numbers),
+            next_number=jnp.int32(self._num_slots),
+            log_estimate=jnp.zeros((), float),
+            attempts=state.attempts + self._num_slots,
+        )
+
+    def _checkpoint(
+        self, state: RejectionState, due: jax.Array
+    ) -> tuple[RejectionState, jax.Array]:
+        """Judge the streams and replace the rejected. Also returns the checkpoint's status."""
+        t, slots = state.seen, state.slots
+        log_threshold = self.threshold.log_value(slots.log_weights, t, state.fired)
+        state = replace(state, log_thresholds=state.log_thresholds.at[t].set(log_threshold))
+        course = self._course(state)
+        slots, rejected = course.judge(slots, t)
+        first_step = jnp.int32(0) if state.origin is None else state.origin.t
+        limit = jnp.asarray(self.max_attempts, jnp.int32)
+        slots, unfilled, rounds = refill(
+            course,
+            slots._replace(log_weights=jnp.where(rejected, -jnp.inf, slots.log_weights)),
+            rejected & due,  # under vmap this runs for members that are not due, too
+            lambda numbers: self._launch(state, numbers),
+            (first_step, t),
+            (state.next_number, limit),
+            self.lanes,
+        )
+        next_number = jnp.where(unfilled > 0, limit, jnp.max(slots.numbers) + 1)
+        hopeless = (unfilled == self._num_slots) & jnp.all(state.slots.log_weights == -jnp.inf)
+        status = jnp.where(unfilled > 0, Status.ATTEMPTS_EXHAUSTED, Status.OK)
+        state = replace(
+            state,
+            slots=slots,
+            next_number=next_number,
+            fired=state.fired + 1,
+            attempts=state.attempts + (next_number - state.next_number),
+            model_steps=state.model_steps + rounds.astype(float) * self.lanes,
+        )
+        return state, jnp.where(hopeless, Status.ZERO_WEIGHTS, status).astype(jnp.int32)
+
+    def _account(
+        self, state: RejectionState, status: jax.Array
+    ) -> tuple[RejectionState, jax.Array, jax.Array]:
+        """Bring the likelihood up to date. Also returns its increment and the ESS."""
+        t, slots = state.seen, state.slots
+        log_mean, ess = summarise(slots.log_weights)
+        # If the m-th survivor is the P-th attempt, (m - 1) / (P - 1) is an unbiased estimate of
+        # the chance of surviving, and independent of the survivors' weights.
+        log_estimate = log_mean + jnp.log((self._num_slots - 1) / (state.next_number - 1.0))
+        status = jnp.where(jnp.isnan(log_mean), Status.MODEL_NAN, status)
+        status = jnp.where(jnp.any(slots.status), jnp.max(slots.status), status)
+
+        # Zero weights all round are no failure yet: a later checkpoint restarts those streams.
+        dead = log_mean == -jnp.inf
+        dead_since = jnp.where(dead, jnp.where(state.dead_since < 0, t, state.dead_since), -1)
+        waiting = dead & (t < self.length - 1)
+        log_estimate = jnp.where(waiting, state.log_estimate, log_estimate).astype(float)
+        blamed = jnp.where(dead & (status != Status.ATTEMPTS_EXHAUSTED), dead_since, t)
+        tally, increment = state.tally.add(log_estimate - state.log_estimate, status, blamed)
+        state = replace(state, tally=tally, log_estimate=log_estimate, dead_since=dead_since)
+        return state, increment, jnp.where(tally.ok, jnp.minimum(ess, self.num_particles), 0.0)
+
+
+@jax.jit
+def _init(sampler: RejectionControl, key: jax.Array) -> RejectionState:
+    seeds, count = draw_seeds(key, 4), sampler._num_slots
+    numbers = jnp.arange(count, dtype=jnp.int32)
+    streams = sampler.propagator.start(seeds[START], numbers)
+    zero = jnp.int32(0)
+    return RejectionState(
+        tally=Tally.empty(),
+        slots=Attempts.fresh(streams, numbers),
+        origin=Origin(zero, streams, Fixed(numbers, numbers)) if sampler.partial else None,
+        log_thresholds=jnp.full(sampler.length, -jnp.inf, float),
+        next_number=jnp.int32(count),
+        log_estimate=jnp.zeros((), float),
+        dead_since=jnp.int32(-1),
+        seen=zero,
+        fired=zero,
+        attempts=jnp.full((), count, float),
+        model_steps=jnp.zeros((), float),
+        seeds=seeds,
+        num_particles=sampler.num_particles,
+    )
+
+
+@jax.jit
+def _step(sampler: RejectionControl, state: RejectionState) -> tuple[RejectionState, StepInfo]:
+    t, count = state.seen, sampler._num_slots
+    if state.origin is not None:
+        after_checkpoint = (state.origin.t == t) & (t > 0) & state.tally.ok
+        state = lax.cond(after_checkpoint, sampler._begin_segment, lambda state: state, state)
+    slots = sampler._course(state).extend(state.slots, t)
+    state = replace(state, slots=slots, model_steps=state.model_steps + count)
+
+    log_mean, ess = summarise(slots.log_weights)
+    due = state.tally.ok & ~jnp.isnan(log_mean)
+    due &= sampler.schedule.due(t + 1, ess / count, state.fired)
+    state, status = lax.cond(
+        due, sampler._checkpoint, lambda state, _: (state, jnp.int32(Status.OK)), state, due
+    )
+    state, increment, ess = sampler._account(state, status)
+    if state.origin is not None:
+        origin = state.origin._replace(t=jnp.where(due, t + 1, state.origin.t))
+        state = replace(state, origin=origin)
+    sample = History(state.particles, state.log_weights, None)
+    record = sampler.propagator.record.measure(sample, state.streams.memory)
+    return replace(state, seen=t + 1), StepInfo(increment, ess, due, record)
+
+
+def _default_lanes(num_particles: int) -> int:
+    """Lanes still in flight when the slots are full are wasted, so a CPU gets few of them.
+
+    An accelerator runs thousands in the time of one, and is better served by fewer rounds.
+    """
+    if jax.default_backend() == "cpu":
+        return min(max(num_particles // 8, 32), 8192)
+    return max(num_particles, 1024)
+
+
+def _attempt_limit(max_attempts: int | None, num_particles: int) -> int:
+    if max_attempts is None:
+        return min(max(10_000 * num_particles, 10**6), _MOST_ATTEMPTS)
+    if isinstance(max_attempts, jax.core.Tracer):
+        return max_attempts
+    return min(require_count("max_attempts", max_attempts, max(num_particles, 2)), _MOST_ATTEMPTS)

@@ -1,0 +1,62 @@
+"""Drawing states and observations from a state-space model."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from smcjax.inputs import PyTree, as_key, require_count
+from smcjax.model import StateSpaceModel, require_methods
+from smcjax.model_checks import check_covariates
+from smcjax.sequential.adapters import Bootstrap, as_system, underlying_model
+
+
+class Simulation(NamedTuple):
+    """The hidden states and the observations, each with time first."""
+
+    states: PyTree
+    observations: PyTree
+
+
+def simulate(key: jax.Array, model: StateSpaceModel, num_steps: int) -> Simulation:
+    """Draw x[0..T-1] and y[0..T-1] from a model that has `sample_observation`.
+
+    >>> from smcjax.models import StochasticVolatility
+    >>> model = StochasticVolatility(mu=-1.0, phi=0.9, sigma=0.2)
+    >>> states, y = simulate(jax.random.key(0), model, 50)
+    >>> y.shape
+    (50,)
+    """
+    length = require_count("num_steps", num_steps)
+    bare = underlying_model(as_system(model))
+    if not isinstance(bare, StateSpaceModel):
+        raise ValueError(f"simulate takes a StateSpaceModel, got {type(bare).__name__}.")
+    require_methods(bare, "simulate", "sample_observation")
+    bare.validate(None)
+    check_covariates(_trial_step, Bootstrap(bare), None, length)
+    return _simulate(as_key(key), Bootstrap(bare), length)
+
+
+def simulate_step(system: Bootstrap, key: jax.Array, x: PyTree, t: jax.Array) -> Simulation:
+    """Draw x[t] and y[t]. At t = 0, `x` is x[0] already."""
+    state_key, observation_key = jax.random.split(key)
+    x = system.from_prior(state_key, x, t)
+    return Simulation(x, system.model.sample_observation(observation_key, x, t))
+
+
+@functools.partial(jax.jit, static_argnames="length")
+def _simulate(key: jax.Array, system: Bootstrap, length: int) -> Simulation:
+    first_key, later_key = jax.random.split(key)
+
+    def advance(x: PyTree, t: jax.Array) -> tuple[PyTree, Simulation]:
+        drawn = simulate_step(system, jax.random.fold_in(later_key, t), x, t)
+        return drawn.states, drawn
+
+    return lax.scan(advance, system.init(first_key), jnp.arange(length, dtype=jnp.int32))[1]
+
+
+def _trial_step(system: Bootstrap, _: None, t: jax.Array) -> Simulation:
+    key = jax.random.key(0)
+    return simulate_step(system, key, system.init(key), t)

@@ -1,0 +1,97 @@
+"""Running sums of weights in fixed point, which every resampler inverts.
+
+A running sum of floats is not monotone when taken in parallel, and in float32 it cannot resolve
+one weight among millions. Integer sums are exact in any order, so a weight of zero never moves
+them and the result is the same on every device.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from smcjax.pytrees import take
+
+_Tree = TypeVar("_Tree")
+
+
+class Fixed(NamedTuple):
+    """Numbers `whole + fraction / 2³¹`, both parts int32."""
+
+    whole: jax.Array
+    fraction: jax.Array
+
+
+_FRACTION_MASK = 2**31 - 1
+
+
+def expected_offspring(log_weights: jax.Array, num_samples: int) -> Fixed:
+    """`num_samples` times the normalised weights."""
+    weights = jnp.exp(log_weights - jnp.max(log_weights))
+    expected = weights * (num_samples / jnp.sum(weights))
+    whole = jnp.floor(expected)
+    return Fixed(whole.astype(jnp.int32), ((expected - whole) * 2.0**31).astype(jnp.int32))
+
+
+def random_fractions(key: jax.Array, shape: tuple[int, ...] = ()) -> jax.Array:
+    """Uniform draws on [0, 1), as the `fraction` of a `Fixed`."""
+    return (jax.random.bits(key, shape, jnp.uint32) >> 1).astype(jnp.int32)
+
+
+def random_points(key: jax.Array, limit: jax.Array | int, shape: tuple[int, ...] = ()) -> Fixed:
+    """Uniform draws on [0, limit)."""
+    # The product of `limit` and a 64-bit uniform fraction, by long multiplication.
+    high, low = jax.random.bits(key, (2, *shape), jnp.uint32)
+    scale = jnp.full(shape, limit, jnp.uint32)
+    parts = (lax.mulhi(high, scale), (high * scale) >> 1, lax.mulhi(low, scale) >> 1)
+    whole, fraction, carried = (part.astype(jnp.int32) for part in parts)
+    return _add(Fixed(whole, fraction), Fixed(jnp.zeros_like(whole), carried))
+
+
+def running_sum(amounts: Fixed) -> Fixed:
+    """The sums of the first 1, 2, ..., N amounts."""
+    return prefix(_add, amounts)
+
+
+def prefix(combine: Callable[[_Tree, _Tree], _Tree], items: _Tree) -> _Tree:
+    """The inclusive scan of an exact, associative operation whose identity is zero."""
+
+    def in_turn(items: _Tree) -> _Tree:
+        zero = jax.tree.map(lambda leaf: jnp.zeros((), leaf.dtype), items)
+        return lax.scan(lambda total, item: (combine(total, item),) * 2, zero, items, unroll=4)[1]
+
+    # On a CPU, XLA turns so small a loop into one native kernel, which is faster to compile and
+    # to run than the tree of kernels that a GPU needs.
+    return lax.platform_dependent(
+        items, cpu=in_turn, default=lambda items: lax.associative_scan(combine, items)
+    )
+
+
+def locate(sums: Fixed, points: Fixed) -> jax.Array:
+    """For each point, the first index whose running sum exceeds it.
+
+    Rounding of the weights can leave a point past the total. It goes to the last positive weight.
+    """
+    size = sums.whole.shape[0]
+    total = take(sums, size - 1)
+
+    def halve(_: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        passed, stride = state
+        probe = take(sums, jnp.minimum(passed + stride, size) - 1)
+        further = ~_less(points, probe) & _less(probe, total)
+        return jnp.where(further, passed + stride, passed), stride >> 1
+
+    rounds = size.bit_length()
+    start = jnp.zeros_like(points.whole), jnp.int32(1 << (rounds - 1))
+    return lax.fori_loop(0, rounds, halve, start)[0]
+
+
+def _add(a: Fixed, b: Fixed) -> Fixed:
+    fraction = a.fraction + b.fraction  # a carry lands in the sign bit
+    return Fixed(a.whole + b.whole - (fraction >> 31), fraction & _FRACTION_MASK)
+
+
+def _less(a: Fixed, b: Fixed) -> jax.Array:
+    return (a.whole < b.whole) | ((a.whole == b.whole) & (a.fraction < b.fraction))

@@ -1,0 +1,75 @@
+"""Summaries of a weighted sample."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+
+from smcjax.pytrees import leading
+
+
+class WeightSummary(NamedTuple):
+    """The log of the mean weight, and the effective sample size."""
+
+    log_mean: jax.Array
+    ess: jax.Array
+
+
+def summarise(log_weights: jax.Array) -> WeightSummary:
+    """Summarise N log weights. All zero gives (-inf, 0); NaN or +inf gives (NaN, 0)."""
+    peak = lax.stop_gradient(jnp.max(log_weights))
+    peak = jnp.where(peak == -jnp.inf, 0.0, peak)
+    weights = jnp.exp(log_weights - peak)
+    total, squares = jnp.sum(weights), jnp.sum(weights * weights)
+    empty = total == 0
+    log_mean = peak + jnp.log(jnp.where(empty, 1.0, total) / weights.size)
+    ess = jnp.where(total > 0, total * total / jnp.where(empty, 1.0, squares), 0.0)
+    return WeightSummary(jnp.where(empty, -jnp.inf, log_mean), ess)
+
+
+def normalise(log_weights: jax.Array) -> jax.Array:
+    """Log weights whose weights sum to 1; equal ones if the given weights have no finite sum."""
+    usable = jnp.isfinite(summarise(log_weights).log_mean)
+    return jax.nn.log_softmax(jnp.where(usable, log_weights, 0.0))
+
+
+def ess(log_weights: ArrayLike) -> jax.Array:
+    """The effective sample size (Σw)² / Σw² = N / (1 + cv²), over the last axis.
+
+    >>> float(ess(jnp.log(jnp.array([1.0, 1.0, 0.0]))))
+    2.0
+    """
+    one_sample = jnp.vectorize(lambda row: summarise(row).ess, signature="(n)->()")
+    return one_sample(jnp.asarray(log_weights, float))
+
+
+def weighted_mean(values: jax.Array, weights: jax.Array) -> jax.Array:
+    """Σ w x over the first axis. A value of zero weight is ignored, even if it is not finite."""
+    weights = leading(weights, values.ndim)
+    return jnp.sum(weights * jnp.where(weights > 0, values, 0), axis=0)
+
+
+def weighted_quantile(values: jax.Array, weights: jax.Array, level: jax.Array) -> jax.Array:
+    """The least of N values with at least the share `level` of the weight at or below it.
+
+    It bisects on the bits of the answer: a few dozen sums cost far less than one sort.
+    """
+    values = lax.stop_gradient(values).astype(jnp.result_type(values, float))
+    width = 8 * values.dtype.itemsize
+    unsigned = jnp.dtype(f"uint{width}")
+    sign = unsigned.type(1 << (width - 1))
+    bits = lax.bitcast_convert_type(values, unsigned)
+    ranks = jnp.where(bits >= sign, ~bits, bits | sign)  # ordered as the floats are
+    wanted = level * jnp.sum(weights)
+
+    def settle_bit(_: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        rank, bit = state
+        below = jnp.sum(jnp.where(ranks < rank | bit, weights, 0))
+        enough = (below >= wanted) & (below > 0) & (level < 1)
+        return jnp.where(enough, rank, rank | bit), bit >> 1
+
+    rank, _ = lax.fori_loop(0, width, settle_bit, (unsigned.type(0), sign))
+    rank = jnp.minimum(rank, jnp.max(jnp.where(weights > 0, ranks, 0)))
+    return lax.bitcast_convert_type(jnp.where(rank >= sign, rank ^ sign, ~rank), values.dtype)
