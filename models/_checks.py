@@ -1,0 +1,33 @@
+"""Checks of a model's parameters and data. A traced value cannot be inspected, and passes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def known(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, unless it is traced or None."""
+    if value is None or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return None
+    return np.asarray(value)
+
+
+def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], expected: str) -> None:
+    """Raise `ValueError` unless `holds(value)` everywhere."""
+    array = known(value)
+    if array is not None and not np.all(holds(array)):
+        raise ValueError(f"{name} must be {expected}, got {array}.")
+
+
+def require_positive(name: str, value: Any) -> None:
+    """Raise `ValueError` unless the value is positive and finite everywhere."""
+    require(name, value, lambda array: (array > 0) & np.isfinite(array), "positive and finite")
+
+
+def require_scalar_series(model: object, y: Any) -> None:
+    """Raise `ValueError` unless y, if there is one, has one number for each step."""
+    if y is not None and getattr(y, "ndim", None) != 1:
+        shape = jax.tree.map(np.shape, y)
+        raise ValueError(f"{type(model).__name__} needs y of shape (T,), got {shape}.")

@@ -1,0 +1,196 @@
+"""Binomial counts whose success rates come from a Dirichlet process, and the thumbtack data."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import gammaln
+
+import smcjax
+from smcjax.models._checks import known, require, require_positive, require_scalar_series
+
+# How many tacks landed point up 0, 1, ..., 9 times: Table 1 of Liu, Chen and Wong (1998).
+_TACK_HISTOGRAM = (0, 3, 13, 18, 48, 47, 67, 54, 51, 19)
+
+
+def thumbtacks(seed: int = 0) -> np.ndarray:
+    """How often each of 320 tacks landed point up in 9 flicks (Beckett and Diaconis, 1994).
+
+    The source is a histogram, so the order is a shuffle by `seed`. The posterior and the
+    likelihood do not depend on the order; the skewness of the weights does.
+
+    >>> int(thumbtacks().sum())
+    1869
+    """
+    counts = np.repeat(np.arange(len(_TACK_HISTOGRAM)), _TACK_HISTOGRAM)
+    return np.random.RandomState(seed).permutation(counts)
+
+
+class Urn(NamedTuple):
+    """A stream: clusters in order of appearance, in arrays of length `capacity`.
+
+    Attributes:
+        sizes: How many observations each cluster holds; 0 for unused places.
+        success, failure: For `DirichletBinomial`, log ζ and log(1 - ζ) of each cluster's rate.
+            For the collapsed model, each cluster's total successes and failures.
+    """
+
+    sizes: jax.Array
+    success: jax.Array
+    failure: jax.Array
+
+    @property
+    def num_clusters(self) -> jax.Array:
+        return jnp.sum(self.sizes > 0, axis=-1)
+
+
+@dataclasses.dataclass(frozen=True)
+class _PolyaUrn(smcjax.DynamicSystem):
+    """Seats each observation by its exact conditional law, so the weight is the predictive."""
+
+    trials: Any
+    concentration: Any = 1.0
+    capacity: int = dataclasses.field(default=32, metadata={"static": True})
+
+    def validate(self, y: jax.Array | None) -> None:
+        require_positive("concentration", self.concentration)
+        require("trials", self.trials, lambda n: (n >= 0) & (n % 1 == 0), "whole and at least 0")
+        if not isinstance(self.capacity, int) or self.capacity < 1:
+            raise ValueError(f"capacity must be a positive integer, got {self.capacity!r}.")
+        require_scalar_series(self, y)
+        counts, trials = known(y), known(self.trials)
+        if counts is None or trials is None or (trials.ndim and len(trials) != len(counts)):
+            return
+        wrong = (counts < 0) | (counts % 1 > 0) | (counts > trials)
+        if wrong.any():
+            row = int(wrong.argmax())
+            most = np.broadcast_to(trials, counts.shape)[row]
+            raise ValueError(
+                f"y[{row}] must be a whole number from 0 to {most}, got {counts[row]}."
+            )
+
+    def init(self, key: jax.Array) -> Urn:
+        return Urn(*jnp.zeros((3, self.capacity)))
+
+    def log_look_ahead(self, y: jax.Array, stream: Urn, t: jax.Array) -> jax.Array:
+        return self._seating(y, stream, t)[1]
+
+    def extend(self, key: jax.Array, stream: Urn, y: jax.Array, t: jax.Array) -> smcjax.Step:
+        odds, log_weight = self._seating(y, stream, t)
+        seat_key, rate_key = jax.random.split(key)
+        point = jax.random.uniform(seat_key) * (jnp.sum(odds) + self._new_cluster_odds(t))
+        seat = jnp.sum((stream.sizes > 0) & (jnp.cumsum(odds) <= point))
+        # By exchangeability, a missing observation is the same as none.
+        seat = jnp.where(jnp.isnan(y), -1, seat)
+        chosen = jnp.arange(self.capacity) == seat
+        urn = self._seat(rate_key, stream, chosen, *self._outcomes(y, t))
+        status = jnp.where(seat == self.capacity, smcjax.Status.CAPACITY_EXCEEDED, smcjax.Status.OK)
+        return smcjax.Step(urn._replace(sizes=stream.sizes + chosen), log_weight, status=status)
+
+    def _seating(self, y: jax.Array, urn: Urn, t: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Each cluster's size times its probability of y, and log p(y | urn)."""
+        successes, failures = self._outcomes(y, t)
+        log_ways = gammaln(self._trials(t) + 1) - gammaln(successes + 1) - gammaln(failures + 1)
+        log_fit = log_ways + self._log_sequence(urn, successes, self._trials(t))
+        odds = urn.sizes * jnp.exp(jnp.where(urn.sizes > 0, log_fit, 0.0))
+        total = jnp.sum(odds) + self._new_cluster_odds(t)
+        log_predictive = jnp.log(total / (jnp.sum(urn.sizes) + self.concentration))
+        return odds, jnp.where(jnp.isnan(y), 0.0, log_predictive)
+
+    def _new_cluster_odds(self, t: jax.Array) -> jax.Array:
+        return self.concentration / (self._trials(t) + 1)
+
+    def _trials(self, t: jax.Array) -> jax.Array:
+        trials = jnp.asarray(self.trials, float)
+        return trials[t] if trials.ndim else trials
+
+    def _outcomes(self, y: jax.Array, t: jax.Array) -> tuple[jax.Array, jax.Array]:
+        successes = jnp.where(jnp.isnan(y), 0.0, y)
+        return successes, self._trials(t) - successes
+
+    def _log_sequence(self, urn: Urn, successes: jax.Array, trials: jax.Array) -> jax.Array:
+        """Each cluster's log probability of one sequence of flicks with that many successes."""
+        raise NotImplementedError
+
+    def _seat(
+        self, key: jax.Array, urn: Urn, chosen: jax.Array, successes: jax.Array, failures: jax.Array
+    ) -> Urn:
+        """The urn with the chosen cluster's `success` and `failure` brought up to date."""
+        raise NotImplementedError
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class DirichletBinomial(_PolyaUrn):
+    """y[t] ~ Binomial(trials, ζ[t]), ζ[t] ~ F, F ~ DP(concentration, Uniform(0, 1)).
+
+    F is integrated out and the rates ζ are drawn, as in Liu, Chen and Wong (1998). A stream is an
+    `Urn`. `trials` is a number or has shape (T,). A stream that needs more than `capacity`
+    clusters fails the run with `Status.CAPACITY_EXCEEDED`.
+
+    >>> model = DirichletBinomial(trials=9, concentration=1.0)
+    """
+
+    def _log_sequence(self, urn: Urn, successes: jax.Array, trials: jax.Array) -> jax.Array:
+        return successes * urn.success + (trials - successes) * urn.failure
+
+    def _seat(
+        self, key: jax.Array, urn: Urn, chosen: jax.Array, successes: jax.Array, failures: jax.Array
+    ) -> Urn:
+        opened = chosen & (urn.sizes == 0)
+        logit = _logit_of_beta(key, successes + 1, failures + 1, needed=jnp.any(opened))
+        return urn._replace(
+            success=jnp.where(opened, jax.nn.log_sigmoid(logit), urn.success),
+            failure=jnp.where(opened, jax.nn.log_sigmoid(-logit), urn.failure),
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class CollapsedDirichletBinomial(_PolyaUrn):
+    """`DirichletBinomial` with the rates integrated out too, so a stream is only a partition.
+
+    The weights are far more even. A step's cost grows with `trials`.
+
+    >>> model = CollapsedDirichletBinomial(trials=9, concentration=1.0)
+    """
+
+    def _log_sequence(self, urn: Urn, successes: jax.Array, trials: jax.Array) -> jax.Array:
+        # One flick at a time: differences of log gamma cost more, and cancel badly in float32.
+        def flick(i: jax.Array, total: jax.Array) -> jax.Array:
+            alike = jnp.where(i < successes, urn.success + i, urn.failure + (i - successes))
+            return total + jnp.log((alike + 1) / (urn.success + urn.failure + i + 2))
+
+        return lax.fori_loop(0, trials.astype(int), flick, jnp.zeros_like(urn.sizes))
+
+    def _seat(
+        self, key: jax.Array, urn: Urn, chosen: jax.Array, successes: jax.Array, failures: jax.Array
+    ) -> Urn:
+        return urn._replace(
+            success=urn.success + chosen * successes, failure=urn.failure + chosen * failures
+        )
+
+
+def _logit_of_beta(key: jax.Array, a: jax.Array, b: jax.Array, needed: jax.Array) -> jax.Array:
+    """The logit of a Beta(a, b) draw, for a, b >= 1, by Cheng's rejection from a logistic law.
+
+    New clusters are rare, and unlike `jax.random.beta` this loop stops as soon as the streams that
+    open one are served. Two tries in three succeed; the bound is never met in practice.
+    """
+    total, least = a + b, jnp.minimum(a, b)
+    spread = jnp.where(least > 1, jnp.sqrt((total - 2) / (2 * a * b - total)), 1.0)
+
+    def attempt(state: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
+        tries = state[0]
+        u, v = jax.random.uniform(jax.random.fold_in(key, tries), (2,), minval=1e-30)
+        shift = spread * jnp.log(u / (1 - u))
+        log_odds = (a + 1 / spread) * shift - total * jnp.log1p(a / total * jnp.expm1(shift))
+        return tries + 1, shift, log_odds - math.log(4) < 2 * jnp.log(u) + jnp.log(v)
+
+    start = jnp.int32(0), jnp.zeros((), float), needed
+    _, shift, pending = lax.while_loop(lambda state: state[2] & (state[0] < 100), attempt, start)
+    return jnp.where(pending, jnp.nan, jnp.log(a / b) + shift)
