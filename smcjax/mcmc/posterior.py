@@ -169,7 +169,7 @@ def _scalars(name: str, values: jax.Array, at_most: int) -> Iterator[tuple[str, 
     for position in np.linspace(0, size - 1, min(size, at_most)).round().astype(int):
         index = np.unravel_index(position, known.shape[2:])
         label = f"{name}[{', '.join(map(str, index))}]" if index else name
-        yield label, known[:, :, *index].astype(float)
+        yield label, known.reshape(*known.shape[:2], size)[..., position].astype(float)
 
 
 def _statistics(chains: np.ndarray) -> dict[str, float]:
