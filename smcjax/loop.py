@@ -54,13 +54,18 @@ def run_loop(
         stop = min(done + piece, length)
         carry = jax.block_until_ready(_advance(step, carry, done, stop))
         done = stop
-        speed_up = _SECONDS_PER_PIECE / max(time.perf_counter() - started, 1e-6)
-        piece = max(1, int(piece * min(speed_up, 8.0)))
+        piece = _next_piece(piece, time.perf_counter() - started, length)
         if checkpoint is not None:
             checkpoint.save(done, length, carry)
         if progress is not None:
             progress(done, length)
     return carry
+
+
+def _next_piece(piece: int, seconds: float, length: int) -> int:
+    if jax.process_count() > 1:  # hosts have to cut the loop alike, so no clock may decide
+        return max(1, length // 100)
+    return max(1, int(piece * min(_SECONDS_PER_PIECE / max(seconds, 1e-6), 8.0)))
 
 
 @functools.partial(jax.jit, static_argnames="length")

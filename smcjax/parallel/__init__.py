@@ -1,3 +1,5 @@
 """Batches of runs, over all devices."""
 
-__all__: list[str] = []
+from smcjax.parallel.batching import batch
+
+__all__ = ["batch"]

@@ -1,6 +1,7 @@
 """Sequential importance sampling, with or without resampling."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -9,16 +10,17 @@ from jax import lax
 from jax.tree_util import Partial
 
 from smcjax.inputs import PyTree, as_key, as_observation, as_series, concrete, require_count
-from smcjax.keys import draw_seeds, key_at
+from smcjax.keys import draw_seeds
 from smcjax.loop import Progress, run_loop
 from smcjax.model import Model
 from smcjax.pytrees import pytree, static, take
+from smcjax.sequential.ancestors import ancestors_if_due
 from smcjax.sequential.records import History
 from smcjax.sequential.results import FilterResult, Result, StepInfo, WeightedStreams
 from smcjax.sequential.streams import Propagator, Streams, reported_status, reweigh
 from smcjax.sequential.tally import Tallied, Tally
 from smcjax.status import Checked, Status, warn_if_failed
-from smcjax.weights.resampling import Resampler, draw_ancestors, require_resampler
+from smcjax.weights.resampling import Resampler, require_resampler
 from smcjax.weights.schedules import DEFAULT_SCHEDULE, Schedule, require_schedule
 from smcjax.weights.summaries import summarise
 from smcjax.weights.truncation import Truncation
@@ -39,6 +41,7 @@ def particle_filter(
     record: Any = None,
     start: WeightedStreams | Result | None = None,
     generator: str = "auto",
+    devices: Sequence[Any] | None = None,
     progress: Progress | None = None,
 ) -> FilterResult:
     """Filter a series, and estimate its likelihood.
@@ -61,6 +64,8 @@ def particle_filter(
             observations, t counts on from `start.seen`, and the likelihood is conditional.
         generator: The keys that the model gets: "philox4x32", "threefry2x32", or "auto" for
             philox wherever the model's samplers accept it.
+        devices: Devices to spread the particles over, such as `jax.devices()`. It changes the
+            result only by rounding.
         progress: Called with (steps done, T) during the run; not inside `jit`.
 
     >>> from smcjax.models import StochasticVolatility
@@ -77,6 +82,7 @@ def particle_filter(
         truncation=truncation,
         record=record,
         generator=generator,
+        devices=devices,
     )
     result = sampler.run(key, y, start, progress)
     warn_if_failed(result)
@@ -157,6 +163,7 @@ class ParticleFilter:
         truncation: Truncation | None = None,
         record: Any = None,
         generator: str = "auto",
+        devices: Sequence[Any] | None = None,
     ) -> Self:
         """Check the options, and build the filter."""
         require_resampler("resampler", resampler)
@@ -164,7 +171,8 @@ class ParticleFilter:
         if truncation is not None and not isinstance(truncation, Truncation):
             raise ValueError(f"truncation must be None or smcjax.truncate(), got {truncation!r}.")
         count = require_count("num_particles", num_particles)
-        return cls(Propagator.of(model, record, generator), schedule, truncation, count, resampler)
+        propagator = Propagator.of(model, record, generator, devices)
+        return cls(propagator, schedule, truncation, count, resampler)
 
     def init(self, key: jax.Array, start: WeightedStreams | Result | None = None) -> FilterState:
         """The state before the first observation, from the model's prior or from `start`."""
@@ -221,8 +229,7 @@ class ParticleFilter:
             return state.streams, log_weights, jnp.arange(count, dtype=jnp.int32)
 
         def resample() -> tuple[Streams, jax.Array, jax.Array]:
-            key = key_at(state.seeds[RESAMPLE], t)
-            ancestors = draw_ancestors(key, log_odds, self.resampler, count)
+            ancestors = ancestors_if_due(due, state.seeds[RESAMPLE], t, log_odds, self.resampler)
             # Each copy weighs its weight over its odds of being drawn. With no look-ahead that is
             # 1, but its derivative is what makes the gradient an estimate of the score.
             if guess is None:
@@ -231,7 +238,7 @@ class ParticleFilter:
                 carried = take(log_weights, ancestors) - take(log_odds, ancestors)
             return take(state.streams, ancestors), carried, ancestors
 
-        due = self.schedule.due(seen, ess / count, state.fired)
+        due: Any = self.schedule.due(seen, ess / count, state.fired)
         if due is False:
             return Advance(*keep(), jnp.bool_(False), jnp.int32(Status.OK))
         due = possible & due

@@ -18,7 +18,7 @@ from smcjax.keys import key_at
 from smcjax.pytrees import select, take
 from smcjax.sequential.streams import Propagator, Streams, reported_status, reweigh
 from smcjax.status import Status
-from smcjax.weights.cumulative import prefix
+from smcjax.weights.cumulative import positions, prefix
 
 
 class Attempts(NamedTuple):
@@ -109,7 +109,7 @@ def refill(
     (first_step, last_step), (first_number, number_limit) = span, number_range
     capacity = vacant.shape[0]
     wanted = jnp.sum(vacant, dtype=jnp.int32)
-    vacancies = _positions(vacant)
+    vacancies = positions(vacant)
 
     def unfinished(pool: _Pool) -> jax.Array:
         return (pool.filled < wanted) & jnp.any(pool.lanes.numbers < number_limit)
@@ -143,13 +143,6 @@ def refill(
     pool = _Pool(lanes, times, first_number + num_lanes, slots, jnp.int32(0), jnp.int32(0))
     pool = lax.while_loop(unfinished, advance, pool)
     return Refill(pool.slots, jnp.maximum(wanted - pool.filled, 0), pool.rounds)
-
-
-def _positions(mask: jax.Array) -> jax.Array:
-    """The indices at which `mask` holds, in order, padded with zeros."""
-    size = mask.shape[0]
-    rank = jnp.where(mask, prefix(jnp.add, mask.astype(jnp.int32)) - 1, size)
-    return jnp.zeros(size, jnp.int32).at[rank].set(jnp.arange(size, dtype=jnp.int32), mode="drop")
 
 
 def _add_pairs(a: tuple[jax.Array, ...], b: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:

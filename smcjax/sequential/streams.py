@@ -1,5 +1,6 @@
 """The one step that every sampler shares: grow each of many streams, and weigh it."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from smcjax.inputs import PyTree, require_choice
 from smcjax.keys import GENERATORS, key_at, with_generator
 from smcjax.model import DynamicSystem, Model, Step, defines
 from smcjax.model_checks import check_covariates
+from smcjax.parallel.devices import device_mesh, spread
 from smcjax.pytrees import pytree, static
 from smcjax.sequential.adapters import as_system, require_same_shapes, require_scalar
 from smcjax.sequential.records import Record, as_record
@@ -30,12 +32,20 @@ class Propagator:
     system: DynamicSystem
     record: Record
     generator: str = static()
+    mesh: jax.sharding.Mesh | None = static(default=None)
 
     @classmethod
-    def of(cls, model: Model, record: Any = None, generator: str = "auto") -> "Propagator":
+    def of(
+        cls,
+        model: Model,
+        record: Any = None,
+        generator: str = "auto",
+        devices: Sequence[Any] | None = None,
+    ) -> "Propagator":
         """Build one from the caller's arguments."""
         require_choice("generator", generator, GENERATORS)
-        return cls(as_system(model), as_record(record), generator)
+        mesh = None if devices is None else device_mesh(devices)
+        return cls(as_system(model), as_record(record), generator, mesh)
 
     def validate(self, y: PyTree, length: int) -> None:
         """Raise what can be known of a run on `y` whose last step is t = length - 1."""
@@ -55,7 +65,7 @@ class Propagator:
         """Streams from given particles."""
         # A weak type would change at the first step, and compile that step twice.
         particles = jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), particles)
-        return Streams(particles, jax.vmap(self.record.new_memory)(particles))
+        return spread(Streams(particles, jax.vmap(self.record.new_memory)(particles)), self.mesh)
 
     def extend(
         self, seed: jax.Array, numbers: jax.Array, streams: Streams, y: PyTree, t: jax.Array
@@ -72,7 +82,7 @@ class Propagator:
             axis = 0 if jnp.ndim(t) else None
             return jax.vmap(extend_one, (0, 0, axis, axis))(numbers, streams, y, t)
 
-        return with_generator(self.generator, draw)
+        return spread(with_generator(self.generator, draw), self.mesh)
 
     def look_ahead(self, streams: Streams, y: PyTree, t: jax.Array) -> jax.Array | None:
         """The system's guess of each incremental log weight, if it makes one."""

@@ -69,6 +69,13 @@ def prefix(combine: Callable[[_Tree, _Tree], _Tree], items: _Tree) -> _Tree:
     )
 
 
+def positions(mask: jax.Array) -> jax.Array:
+    """The indices at which `mask` holds, in order, padded with zeros."""
+    size = mask.shape[0]
+    rank = jnp.where(mask, prefix(jnp.add, mask.astype(jnp.int32)) - 1, size)
+    return jnp.zeros(size, jnp.int32).at[rank].set(jnp.arange(size, dtype=jnp.int32), mode="drop")
+
+
 def locate(sums: Fixed, points: Fixed) -> jax.Array:
     """For each point, the first index whose running sum exceeds it.
 

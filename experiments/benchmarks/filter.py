@@ -1,0 +1,67 @@
+"""The particle filter beside smcx, cuthbert and the propagate-and-weigh floor."""
+
+import functools
+import itertools
+
+import jax
+
+from smcjax.experiments.benchmarks import _volatility as task
+from smcjax.experiments.report import Report
+from smcjax.experiments.study import Study
+from smcjax.experiments.timing import Timing, time_calls
+
+LENGTH = 500
+SIZES = (1_000, 100_000)
+
+
+def run(study: Study) -> Report:
+    report = Report(f"Stochastic volatility, T = {LENGTH}")
+    peers = task.installed_peers(report)
+    philox = [f"{peer}, philox" for peer in peers]
+    names = ["smcjax", "floor", *peers, *philox]
+    costs, ratios, estimates = [], [], []
+    for precision, size, adaptive in itertools.product(("float32", "float64"), SIZES, (1, 0)):
+        case = [precision, size, "ESS < N/2" if adaptive else "always"]
+        with jax.enable_x64(precision == "float64"):
+            timings = _time_case(study, peers, size, bool(adaptive), f"{precision}, N = {size:,}")
+        cost = {name: 1e9 * timings[name].seconds / (size * LENGTH) for name in names}
+        costs.append([*case, *(round(value, 1) for value in cost.values())])
+        speed_ups = [
+            round(min(map(cost.__getitem__, group)) / cost["smcjax"], 2) if group else None
+            for group in (peers, philox)
+        ]
+        ratios.append([*case, *speed_ups, round(cost["smcjax"] / cost["floor"], 2)])
+        estimates.append([*case, *(timings[name].result for name in ("smcjax", *peers))])
+    case_columns = ["precision", "N", "resampling"]
+    report.add_table("Nanoseconds per particle and step", [*case_columns, *names], costs)
+    report.add_table(
+        "Ratios of time",
+        [*case_columns, "fastest peer / ours", "the same, given philox", "ours / floor"],
+        ratios,
+    )
+    report.add_table("Log likelihoods", [*case_columns, "smcjax", *peers], estimates)
+    report.notes.append(
+        "Medians of interleaved calls, each under jit and compiled beforehand. Targets: the fastest "
+        "peer takes 3 times as long in float32 and 2 times in float64, and adaptive resampling is "
+        "within 2 times the floor."
+    )
+    return report
+
+
+def _time_case(
+    study: Study, peers: list[str], size: int, adaptive: bool, label: str
+) -> dict[str, Timing]:
+    y = task.returns(LENGTH)
+    philox_key = jax.random.key(study.seed, impl="philox4x32")
+    runs = {
+        "smcjax": (task.ours(size, adaptive), study.key),
+        "floor": (task.floor(size), study.key),
+    }
+    for peer in peers:
+        runs[peer] = task.FILTERS[peer](size, adaptive), study.key
+        runs[f"{peer}, philox"] = task.FILTERS[peer](size, adaptive), philox_key
+    calls = {
+        name: functools.partial(jax.jit(run), key, task.MODEL, y)
+        for name, (run, key) in runs.items()
+    }
+    return time_calls(calls, 3 if size > 10_000 else 15, study.progress(label))
