@@ -1,6 +1,5 @@
 """Sequential importance sampling, with or without resampling."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -118,7 +117,7 @@ class FilterState(Tallied):
 
     @property
     def log_weights(self) -> jax.Array:
-        return self.relative_log_weights - math.log(self.raw_log_weights.shape[-1])
+        return jax.nn.log_softmax(self.relative_log_weights)
 
 
 class Advance(NamedTuple):
@@ -225,24 +224,30 @@ class ParticleFilter:
             log_odds = jnp.where(possible, log_odds - log_mean, 0.0)
             status = jnp.where(jnp.isnan(log_mean), Status.MODEL_NAN, status)
 
+        themselves = jnp.arange(count, dtype=jnp.int32)
+
         def keep() -> tuple[Streams, jax.Array, jax.Array]:
-            return state.streams, log_weights, jnp.arange(count, dtype=jnp.int32)
+            return state.streams, state.raw_log_weights, themselves
 
         def resample() -> tuple[Streams, jax.Array, jax.Array]:
-            ancestors = ancestors_if_due(due, state.seeds[RESAMPLE], t, log_odds, self.resampler)
+            odds = state.raw_log_weights if guess is None else log_odds
+            ancestors = ancestors_if_due(due, state.seeds[RESAMPLE], t, odds, self.resampler)
             # Each copy weighs its weight over its odds of being drawn. With no look-ahead that is
             # 1, but its derivative is what makes the gradient an estimate of the score.
             if guess is None:
-                carried = _tangent_only(take(log_weights, ancestors))
+                carried = _tangent_only(take(state.raw_log_weights, ancestors) - state.log_mean)
             else:
                 carried = take(log_weights, ancestors) - take(log_odds, ancestors)
             return take(state.streams, ancestors), carried, ancestors
 
         due: Any = self.schedule.due(seen, ess / count, state.fired)
         if due is False:
-            return Advance(*keep(), jnp.bool_(False), jnp.int32(Status.OK))
-        due = possible & due
-        return Advance(*lax.cond(due, resample, keep), due, status)
+            return Advance(state.streams, log_weights, themselves, jnp.bool_(False), jnp.int32(0))
+        due = possible & state.tally.ok & due
+        streams, carried, ancestors = lax.cond(due, resample, keep)
+        # Rescaling outside the branch fuses with the weighing that follows.
+        carried = jnp.where(state.tally.ok, carried - jnp.where(due, 0.0, state.log_mean), 0.0)
+        return Advance(streams, carried, ancestors, due, status)
 
     def _as_start(self, start: WeightedStreams | Result | None) -> WeightedStreams | None:
         if start is None:

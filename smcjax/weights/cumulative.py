@@ -50,23 +50,26 @@ def random_points(key: jax.Array, limit: jax.Array | int, shape: tuple[int, ...]
     return _add(Fixed(whole, fraction), Fixed(jnp.zeros_like(whole), carried))
 
 
-def running_sum(amounts: Fixed) -> Fixed:
-    """The sums of the first 1, 2, ..., N amounts."""
-    return prefix(_add, amounts)
+def running_sum(amounts: Fixed, start: Fixed | None = None) -> Fixed:
+    """The sums of `start` and the first 1, 2, ..., N amounts."""
+    return prefix(_add, amounts, start)
 
 
-def prefix(combine: Callable[[_Tree, _Tree], _Tree], items: _Tree) -> _Tree:
-    """The inclusive scan of an exact, associative operation whose identity is zero."""
+def prefix(
+    combine: Callable[[_Tree, _Tree], _Tree], items: _Tree, start: _Tree | None = None
+) -> _Tree:
+    """The inclusive scan of an exact, associative operation, from `start` or from zero."""
+    first = jax.tree.map(lambda x: jnp.zeros((), x.dtype), items) if start is None else start
 
     def in_turn(items: _Tree) -> _Tree:
-        zero = jax.tree.map(lambda leaf: jnp.zeros((), leaf.dtype), items)
-        return lax.scan(lambda total, item: (combine(total, item),) * 2, zero, items, unroll=4)[1]
+        return lax.scan(lambda total, item: (combine(total, item),) * 2, first, items, unroll=4)[1]
+
+    def as_tree(items: _Tree) -> _Tree:
+        return combine(first, lax.associative_scan(combine, items))
 
     # On a CPU, XLA turns so small a loop into one native kernel, which is faster to compile and
     # to run than the tree of kernels that a GPU needs.
-    return lax.platform_dependent(
-        items, cpu=in_turn, default=lambda items: lax.associative_scan(combine, items)
-    )
+    return lax.platform_dependent(items, cpu=in_turn, default=as_tree)
 
 
 def positions(mask: jax.Array) -> jax.Array:

@@ -91,12 +91,15 @@ def draw_ancestors(
 
 
 def _systematic(key: jax.Array, expected: Fixed, count: int) -> jax.Array:
-    return _one_per_stratum(expected, lambda _: random_fractions(key), count)
+    shifted = running_sum(expected, start=Fixed(jnp.int32(0), random_fractions(key)))
+    return _expand(shifted.whole, count)
 
 
 def _stratified(key: jax.Array, expected: Fixed, count: int) -> jax.Array:
-    offsets = random_fractions(key, (count,))
-    return _one_per_stratum(expected, lambda strata: offsets.at[strata].get(mode="clip"), count)
+    # With a point in each [k, k + 1), those below a sum are its whole part and at most one more.
+    sums = running_sum(expected)
+    offsets = random_fractions(key, (count,)).at[sums.whole].get(mode="clip")
+    return _expand(sums.whole + (offsets < sums.fraction), count)
 
 
 def _multinomial(key: jax.Array, expected: Fixed, count: int) -> jax.Array:
@@ -111,14 +114,6 @@ def _residual(key: jax.Array, expected: Fixed, count: int) -> jax.Array:
     # With no remainders left, a shortfall is only rounding, and the last copy fills it.
     no_remainder = (remainders.whole[-1] == 0) & (remainders.fraction[-1] == 0)
     return jnp.where((jnp.arange(count) < kept[-1]) | no_remainder, copies, drawn)
-
-
-def _one_per_stratum(
-    expected: Fixed, offset_in: Callable[[jax.Array], jax.Array], count: int
-) -> jax.Array:
-    """Place a point at k + offset in each [k, k + 1), and count the points below each sum."""
-    sums = running_sum(expected)
-    return _expand(sums.whole + (offset_in(sums.whole) < sums.fraction), count)
 
 
 def _expand(filled: jax.Array, count: int) -> jax.Array:

@@ -19,8 +19,7 @@ class WeightSummary(NamedTuple):
 
 def summarise(log_weights: jax.Array) -> WeightSummary:
     """Summarise N log weights. All zero gives (-inf, 0); NaN or +inf gives (NaN, 0)."""
-    peak = lax.stop_gradient(jnp.max(log_weights))
-    peak = jnp.where(peak == -jnp.inf, 0.0, peak)
+    peak = jnp.max(lax.stop_gradient(log_weights), initial=jnp.finfo(log_weights.dtype).min)
     weights = jnp.exp(log_weights - peak)
     total, squares = jnp.sum(weights), jnp.sum(weights * weights)
     empty = total == 0
