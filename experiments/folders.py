@@ -1,13 +1,23 @@
-"""Run folders."""
+"""Run folders: claimed before a run, finished by its summary, and never overwritten."""
 
+import contextlib
+import dataclasses
 import itertools
 import json
+import os
+import warnings
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from smcjax.experiments.report import Report, to_json
+from smcjax.experiments import machine, storage
+from smcjax.experiments.display import printable
+from smcjax.experiments.report import Estimate, Report, Table, to_json
+
+SUMMARY = "summary.json"
+UNFINISHED = "unfinished.json"
 
 
 def unused_folder(name: str) -> Path:
@@ -18,13 +28,131 @@ def unused_folder(name: str) -> Path:
 
 def summarise(report: Report) -> dict[str, Any]:
     """The JSON summary of a report."""
-    return to_json({**report.values, "tables": report.tables, "notes": report.notes})
+    own = {name: getattr(report, name) for name in ("title", "failure", "tables", "notes")}
+    return to_json({"format_version": storage.FORMAT_VERSION, **report.values, **own})
 
 
-def store(report: Report, folder: Path) -> None:
-    """Write a report into a new folder."""
-    folder.mkdir(parents=True)
-    np.savez(folder / "arrays.npz", **report.arrays)
-    for name, figure in report.figures.items():
-        (figure() if callable(figure) else figure).savefig(folder / f"{name}.png", dpi=130)
-    (folder / "summary.json").write_text(json.dumps(summarise(report), indent=2))
+def read_run(folder: str | os.PathLike[str]) -> Report:
+    """A finished run: its summary's keys as `values`, and its `arrays`, `tables` and `notes`."""
+    path = Path(folder, SUMMARY)
+    if not path.is_file():
+        raise ValueError(f"{folder} holds no finished run: it has no {SUMMARY}.")
+    values = storage.read_header(path.read_bytes(), path)
+    tables = [
+        Table(table["title"], table["columns"], [list(map(_cell, row)) for row in table["rows"]])
+        for table in values.pop("tables")
+    ]
+    report = Report(values.pop("title"), tables, values.pop("notes"), values)
+    report.failure = values.pop("failure")
+    if Path(folder, "arrays.npz").exists():
+        with np.load(Path(folder, "arrays.npz"), allow_pickle=False) as arrays:
+            report.arrays = dict(arrays)
+    return report
+
+
+@dataclasses.dataclass(frozen=True)
+class RunFolder:
+    """The folder of one run. Of several processes, all read it and the first writes."""
+
+    path: Path
+    fingerprint: storage.Fingerprint
+    resume: bool = False
+
+    def finished_report(self) -> Report | None:
+        """The stored result, where the run to resume turns out to be over."""
+        if not (self.resume and (self.path / SUMMARY).exists()):
+            return None
+        report = read_run(self.path)
+        storage.require_same_run(report.values, self.fingerprint, self.path / SUMMARY)
+        return report
+
+    @contextlib.contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Mark the folder as this run's. The mark goes if the run stops with nothing to resume."""
+        self._require_available()
+        existed = self.path.exists()
+        machine.wait_for_hosts("folder checked")
+        if not machine.is_first_host():
+            yield
+            return
+        self._mark()
+        try:
+            yield
+        except BaseException:
+            if [file.name for file in self.path.iterdir()] == [UNFINISHED]:
+                (self.path / UNFINISHED).unlink()
+                if not existed:
+                    self.path.rmdir()
+            raise
+
+    def store(self, report: Report) -> None:
+        """Write the results. The summary comes last, so a folder that has one is whole."""
+        if not machine.is_first_host():
+            return
+        if report.arrays:
+            with storage.atomically(self.path / "arrays.npz") as file:
+                np.savez(file, **{name: _plain_array(a) for name, a in report.arrays.items()})
+        for name, columns in report.frames.items():
+            with storage.atomically(self.path / f"{name}.csv") as file:
+                file.write(_to_csv(columns).encode())
+        for name, figure in report.figures.items():
+            with storage.atomically(self.path / f"{name}.png") as file, warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Glyph .* missing from")
+                (figure() if callable(figure) else figure).savefig(file, format="png", dpi=130)
+        with storage.atomically(self.path / SUMMARY) as file:
+            file.write(f"{json.dumps(summarise(report), indent=2)}\n".encode())
+        for pattern in (UNFINISHED, "checkpoint*.npz", f"*{storage.PARTIAL_SUFFIX}"):
+            for leftover in self.path.glob(pattern):
+                leftover.unlink()
+
+    def _require_available(self) -> None:
+        mark = self.path / UNFINISHED
+        if self.path.exists() and not self.path.is_dir():
+            raise ValueError(f"--out {self.path} is a file. Name a new folder.")
+        if self.resume and mark.exists():
+            # A kill between creating the mark and writing it leaves it empty.
+            if text := mark.read_bytes():
+                storage.require_same_run(storage.read_header(text, mark), self.fingerprint, mark)
+        elif mark.exists():
+            how = "Continue it with --resume, or" if self.fingerprint else "Delete it, or"
+            raise ValueError(f"{self.path} holds an unfinished run. {how} choose a new --out.")
+        elif self.path.exists() and any(self.path.iterdir()):
+            what = "holds an earlier run" if (self.path / SUMMARY).exists() else "is not empty"
+            raise ValueError(f"{self.path} {what}, and is never overwritten. Choose a new --out.")
+
+    def _mark(self) -> None:
+        header = {"format_version": storage.FORMAT_VERSION, "fingerprint": self.fingerprint}
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            # Exclusive creation lets only one of two runs that start together have the folder.
+            with (self.path / UNFINISHED).open("w" if self.resume else "x") as file:
+                json.dump(header, file, indent=2)
+        except OSError as error:
+            raise ValueError(f"--out {self.path} cannot be used: {error.strerror}.") from None
+
+
+def _cell(stored: Any) -> Any:
+    if not (isinstance(stored, dict) and set(stored) == {"value", "error"}):
+        return stored
+    return Estimate(*(np.nan if part is None else part for part in stored.values()))
+
+
+def _plain_array(values: Any) -> np.ndarray:
+    array = np.asarray(values)
+    return array.astype(str) if array.dtype == object else array
+
+
+def _to_csv(columns: Mapping[str, Any]) -> str:
+    import pandas as pd
+
+    frame = pd.DataFrame({_as_text(name): np.asarray(values) for name, values in columns.items()})
+    for name in frame.select_dtypes(exclude=["number", "bool", "datetime"]):
+        frame[name] = frame[name].map(_as_text)
+    return frame.to_csv(index=False, lineterminator="\n")
+
+
+def _as_text(cell: Any) -> Any:
+    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+    if not isinstance(cell, str):
+        return cell
+    return ("'" if cell.lstrip().startswith(tuple("=+-@")) else "") + printable(cell)

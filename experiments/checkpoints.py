@@ -1,0 +1,111 @@
+"""Checkpoints on disk: a zip of plain arrays with a JSON header, and no pickle."""
+
+import json
+import time
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax.experiments import storage
+from smcjax.inputs import PyTree
+
+_SECONDS_BETWEEN_SAVES = 2.0
+_SHARE_OF_TIME_SPENT_SAVING = 0.05
+_UNREADABLE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    KeyError,
+    OSError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
+
+
+class FileCheckpoint:
+    """A `checkpoint=` argument for the library's long calls, which keeps their state in a folder.
+
+    `fingerprint` is any JSON object that describes the run: a checkpoint with another is refused.
+    Each loop that a call runs gets a file of its own, in the order in which they start.
+    """
+
+    def __init__(self, folder: str | Path, fingerprint: storage.Fingerprint) -> None:
+        self._folder = Path(folder)
+        self._fingerprint = json.loads(json.dumps(fingerprint))
+        self._loop = 0
+        self._due = 0.0
+
+    def load(self, template: PyTree) -> tuple[int, PyTree] | None:
+        """The steps done and the state, with the structure of `template`; None at a first run."""
+        self._loop += 1
+        if not self._path.exists():
+            return None
+        header, arrays = _read(self._path)
+        storage.require_same_run(header, self._fingerprint, self._path)
+        leaves, structure = jax.tree.flatten(template)
+        wanted = [jax.eval_shape(_plain, leaf) for leaf in leaves]
+        found = [(a.shape, jax.dtypes.canonicalize_dtype(a.dtype)) for a in arrays]
+        if found != [(like.shape, like.dtype) for like in wanted]:
+            raise ValueError(
+                f"{self._path} holds arrays of other shapes than this run needs, as after a change "
+                "of version or devices. Delete it to start again."
+            )
+        return header["done"], structure.unflatten(map(_restored, arrays, leaves))
+
+    def save(self, done: int, total: int, state: PyTree) -> None:
+        """Store the state, unless that was done a moment ago and there are steps left."""
+        started = time.monotonic()
+        if jax.process_index() != 0 or (started < self._due and done < total):
+            return
+        leaves = jax.tree.leaves(state)
+        header = {
+            "format_version": storage.FORMAT_VERSION,
+            "fingerprint": self._fingerprint,
+            "done": int(done),
+            "total": int(total),
+            "num_arrays": len(leaves),
+        }
+        arrays: dict[str, Any] = {f"state_{i}": _plain(leaf) for i, leaf in enumerate(leaves)}
+        self._folder.mkdir(parents=True, exist_ok=True)
+        with storage.atomically(self._path) as file:
+            np.savez(file, header=np.bytes_(json.dumps(header)), **arrays)
+        cost = time.monotonic() - started
+        self._due = started + max(_SECONDS_BETWEEN_SAVES, cost / _SHARE_OF_TIME_SPENT_SAVING)
+
+    @property
+    def _path(self) -> Path:
+        return self._folder / f"checkpoint{f'-{self._loop}' if self._loop > 1 else ''}.npz"
+
+
+def _read(path: Path) -> tuple[dict[str, Any], list[np.ndarray]]:
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            if archive.zip.testzip() is not None:
+                raise zipfile.BadZipFile
+            members = dict(archive)
+        text = members["header"].item()
+    except _UNREADABLE:
+        raise ValueError(f"{path} is damaged. Delete it to start the run again.") from None
+    header = storage.read_header(text, path)
+    names = [f"state_{i}" for i in range(header.get("num_arrays", 0))]
+    return header, [members[name] for name in names if name in members]
+
+
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _plain(leaf: Any) -> Any:
+    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+
+
+def _restored(array: np.ndarray, like: Any) -> Any:
+    if _is_key(like):
+        return jax.random.wrap_key_data(array, impl=jax.random.key_impl(like))
+    return array if isinstance(like, np.ndarray) else jnp.array(array)
