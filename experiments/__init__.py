@@ -7,12 +7,34 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from smcjax.experiments.checkpoints import FileCheckpoint
     from smcjax.experiments.display import progress_bar
-    from smcjax.experiments.tables import DataTable, read_table
+    from smcjax.experiments.folders import read_run
+    from smcjax.experiments.frames import to_dataframe
+    from smcjax.experiments.plots import plot
+    from smcjax.experiments.tables import DataTable, TableWarning, read_table
 
-__all__ = ["DataTable", "progress_bar", "read_table"]
+__all__ = [
+    "DataTable",
+    "FileCheckpoint",
+    "TableWarning",
+    "plot",
+    "progress_bar",
+    "read_run",
+    "read_table",
+    "to_dataframe",
+]
 
-_MODULES = {"DataTable": "tables", "progress_bar": "display", "read_table": "tables"}
+_MODULES = {
+    "DataTable": "tables",
+    "FileCheckpoint": "checkpoints",
+    "TableWarning": "tables",
+    "plot": "plots",
+    "progress_bar": "display",
+    "read_run": "folders",
+    "read_table": "tables",
+    "to_dataframe": "frames",
+}
 
 
 def __getattr__(name: str) -> Any:
