@@ -1,6 +1,9 @@
 """The `smcjax` command."""
 
+import enum
+import importlib.metadata
 import json
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
@@ -8,102 +11,192 @@ from typing import Annotated
 import jax
 import typer
 
-from smcjax.experiments import display, folders
-from smcjax.experiments.config import load_config
+from smcjax import RunError
+from smcjax.experiments import demo, display, folders, machine
+from smcjax.experiments.config import examples, load_config
 from smcjax.experiments.plugins import BENCHMARKS, METHODS, MODELS, STUDIES, Plugins
 from smcjax.experiments.report import Report
-from smcjax.experiments.runner import run_config
+from smcjax.experiments.runner import run_config, run_study
 from smcjax.experiments.study import Study
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+RUN_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
-Name = Annotated[str | None, typer.Argument()]
-Json = Annotated[bool, typer.Option("--json")]
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+class Platform(enum.StrEnum):
+    """The choices of `--device`."""
+
+    CPU = "cpu"
+    CUDA = "cuda"
+    TPU = "tpu"
+
+
+Name = Annotated[str | None, typer.Argument(help="Which one; without it, they are listed.")]
+Data = Annotated[Path | None, typer.Option(metavar="FILE", help="A CSV, text or xlsx table.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="A new folder for the results.")]
+Full = Annotated[bool, typer.Option("--full", help="Run at full size.")]
+Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, metavar="N", help="The random seed.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of tables.")]
+Device = Annotated[Platform | None, typer.Option(help="Compute there, or stop if it is absent.")]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"smcjax {importlib.metadata.version('smcjax-toolkit')}")
+        raise typer.Exit
+
+
+@app.callback()
+def smcjax(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Sequential Monte Carlo in JAX. Start with `smcjax demo` or `smcjax list`."""
 
 
 @app.command()
 def run(
-    config: Path,
-    data: Path | None = None,
-    settings: Annotated[list[str] | None, typer.Option("--set")] = None,
-    out: Path | None = None,
+    config: Annotated[Path, typer.Argument(help="A TOML file, or the name of an example.")],
+    data: Data = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Change a key, as model.phi=0.9."),
+    ] = None,
+    out: Out = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Continue the run in --out.")] = False,
+    device: Device = None,
+    distributed: Annotated[
+        bool, typer.Option("--distributed", help="Share a batch among several processes.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Run the model and method of a config on its data."""
-    _deliver(run_config(load_config(config, settings or (), data)), out, as_json)
+    if resume and out is None:
+        raise ValueError("--resume needs --out, the folder of the run to continue.")
+    loaded = load_config(config, settings or (), data)
+    if distributed:
+        machine.join_hosts()
+    machine.choose_device(device)
+    try:
+        _deliver(run_config(loaded, out, resume), as_json)
+    except KeyboardInterrupt:
+        if out is not None and (out / folders.UNFINISHED).exists():
+            display.say("Interrupted. To go on, repeat the command with --resume.", stderr=True)
+        raise typer.Exit(INTERRUPTED) from None
 
 
 @app.command()
 def reproduce(
     name: Name = None,
-    full: bool = False,
-    data: Path | None = None,
-    out: Path | None = None,
-    seed: int = 0,
+    full: Full = False,
+    data: Data = None,
+    out: Out = None,
+    seed: Seed = 0,
+    device: Device = None,
     as_json: Json = False,
 ) -> None:
-    """Repeat a study from the papers."""
-    out = out or folders.unused_folder(name or "")
-    _run_study(STUDIES, name, Study(seed, full, data), out, as_json)
+    """Repeat a study from the papers. Its plots go to runs/NAME, or to --out."""
+    if name is None:
+        _list(as_json, STUDIES)
+        return
+    machine.choose_device(device)
+    facts = {"command": "reproduce", "name": STUDIES.canonical(name)}
+    out = out or folders.unused_folder(facts["name"])
+    _deliver(run_study(STUDIES.load(name), Study(seed, full, data), facts, out), as_json)
 
 
 @app.command()
 def benchmark(
     name: Name = None,
-    full: bool = False,
-    data: Path | None = None,
-    out: Path | None = None,
-    seed: int = 0,
+    full: Full = False,
+    data: Data = None,
+    out: Out = None,
+    seed: Seed = 0,
+    device: Device = None,
     as_json: Json = False,
 ) -> None:
-    """Measure speed and memory."""
-    _run_study(BENCHMARKS, name, Study(seed, full, data), out, as_json)
+    """Measure speed and memory, beside other libraries where they are installed."""
+    if name is None:
+        _list(as_json, BENCHMARKS)
+        return
+    machine.choose_device(device)
+    facts = {"command": "benchmark", "name": BENCHMARKS.canonical(name)}
+    with machine.compiling_afresh():
+        _deliver(run_study(BENCHMARKS.load(name), Study(seed, full, data), facts, out), as_json)
+
+
+@app.command("demo")
+def run_demo(out: Out = None, seed: Seed = 0, device: Device = None, as_json: Json = False) -> None:
+    """Analyse the thumbtack counts by plain SIS and by rejection control."""
+    machine.choose_device(device)
+    facts = {"command": "demo", "name": "demo"}
+    _deliver(run_study(demo, Study(seed), facts, out or folders.unused_folder("demo")), as_json)
 
 
 @app.command("list")
-def list_all() -> None:
-    """Show the models, methods, studies and benchmarks."""
-    _list(MODELS, METHODS, STUDIES, BENCHMARKS)
+def list_all(as_json: Json = False) -> None:
+    """Show the models, methods, studies, benchmarks and example configs."""
+    _list(as_json, MODELS, METHODS, STUDIES, BENCHMARKS, with_examples=True)
 
 
-def _list(*kinds: Plugins) -> None:
-    report = Report("smcjax")
-    for kind in kinds:
-        report.add_table("", [kind.noun, ""], kind.summaries().items())
-    display.show(report)
-
-
-def _run_study(
-    kind: Plugins, name: str | None, study: Study, out: Path | None, as_json: bool
-) -> None:
-    if name is None:
-        _list(kind)
-        return
-    module = kind.load(name)
-    with jax.enable_x64(getattr(module, "PRECISION", "float32") == "float64"):
-        _deliver(module.run(study), out, as_json)
-
-
-def _deliver(report: Report, out: Path | None, as_json: bool) -> None:
-    if out is not None:
-        folders.store(report, out)
-        display.say(f"Saved in {out}", stderr=True)
+def _list(as_json: bool, *kinds: Plugins, with_examples: bool = False) -> None:
+    entries = {kind.plural: kind.summaries() for kind in kinds}
+    report = Report("What smcjax can run")
+    if with_examples:
+        files = examples()
+        entries["configs"] = {name: _first_comment(file) for name, file in files.items()}
+        folder = next(iter(files.values())).parent
+        report.notes.append(f"Run a config with `smcjax run NAME`, or copy it from {folder}")
+    for plural, summaries in entries.items():
+        report.add_table("", [plural.capitalize(), ""], summaries.items())
     if as_json:
-        print(json.dumps(folders.summarise(report), allow_nan=False))
+        print(json.dumps(entries))
     else:
         display.show(report)
+
+
+def _first_comment(file: Path) -> str:
+    line = file.read_text(encoding="utf-8").partition("\n")[0]
+    return line.lstrip("# ") if line.startswith("#") else ""
+
+
+def _deliver(report: Report, as_json: bool) -> None:
+    if machine.is_first_host():
+        if as_json:
+            print(json.dumps(folders.summarise(report), allow_nan=False))
+        else:
+            display.show(report)
+        if report.failure:
+            display.say(f"Error: {report.failure}", style="red", stderr=True)
     if report.failure:
-        display.say(report.failure, stderr=True)
-        raise typer.Exit(1)
+        raise typer.Exit(RUN_FAILED)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command line and return its exit status."""
+    """Run the command line and return its exit status.
+
+    Only as the program itself, with no `arguments`, does it turn on the compilation cache.
+    """
+    if arguments is None:
+        machine.keep_compiled_programs()
     try:
         app(arguments, prog_name="smcjax")
     except SystemExit as stop:
         return int(stop.code or 0)
-    except ValueError as error:
-        display.say(f"Error: {error}", stderr=True)
-        return 2
+    except (ValueError, OSError, RunError, MemoryError, jax.errors.JaxRuntimeError) as error:
+        is_memory = isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)
+        is_unforeseen = isinstance(error, jax.errors.JaxRuntimeError) and not is_memory
+        if is_unforeseen or os.environ.get("SMCJAX_TRACEBACK"):
+            raise
+        advice = "Out of memory. Use fewer particles or samples, or a smaller batch.chunk_size."
+        display.say(f"Error: {advice if is_memory else error}", style="red", stderr=True)
+        return BAD_INPUT if isinstance(error, ValueError) else RUN_FAILED
     return 0

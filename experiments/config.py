@@ -1,5 +1,6 @@
 """Reading a config, with the changes that the command line makes to it."""
 
+import re
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,48 +8,181 @@ from typing import Annotated, Any, Literal
 
 import pydantic
 
+from smcjax import configs
 from smcjax.experiments.options import Count, Section, parse
+from smcjax.experiments.plugins import suggest
+from smcjax.experiments.tables.options import Column, ReadOptions, excerpt
+from smcjax.experiments.tables.text import decode, read_bytes
 
-Column = pydantic.StrictInt | str
+FORMAT_VERSION = 1
+
+_SOURCES = ("path", "simulate", "builtin")
+_PATH_VALUE = re.compile(r'(\b(?:path|covariates|name)\s*=\s*")([^"\n]*)"')
 
 
-class DataOptions(Section):
+class CovariateFile(ReadOptions):
+    """`data.covariates`: a second file, on times of its own."""
+
+    path: Path
+    gaps: Literal["warn", "fill", "ignore"] = "ignore"
+
+
+class DataOptions(ReadOptions):
     """The `[data]` table."""
 
     path: Path | None = None
     simulate: Count | None = None
     builtin: str | None = None
-    column: Column | list[Column] | None = None
-    time: Column | None = None
-    covariates: Path | None = None
+    column: Column | Annotated[list[Column], pydantic.Field(min_length=1)] | None = None
+    transform: list[Literal["log", "percent_log_return", "demean"]] = pydantic.Field([])
+    covariates: CovariateFile | None = None
+
+    @pydantic.field_validator("transform", mode="before")
+    @classmethod
+    def _allow_one_transform(cls, value: Any) -> Any:
+        return [value] if isinstance(value, str) else value
+
+    @pydantic.model_validator(mode="after")
+    def _require_one_source(self) -> "DataOptions":
+        if sum(getattr(self, source) is not None for source in _SOURCES) != 1:
+            raise ValueError("give exactly one of path, simulate and builtin, or use --data FILE")
+        return self
+
+
+class Span(Section):
+    """Evenly spaced values, with both ends."""
+
+    start: float
+    stop: float
+    num: Annotated[int, pydantic.Field(ge=2, le=100_000)]
+
+
+class BatchOptions(Section):
+    """The `[batch]` table."""
+
+    replicates: Count = 1
+    grid: dict[str, Annotated[list[float], pydantic.Field(min_length=1)] | Span] = pydantic.Field(
+        {}
+    )
+    chunk_size: Count | None = None
 
 
 class Config(Section):
-    """A whole config. The named model and method check their own tables."""
+    """A whole config. The named model and method check the rest of their own tables."""
 
+    format_version: Count = FORMAT_VERSION
     seed: Annotated[int, pydantic.Field(ge=0, lt=2**32)] = 0
     precision: Literal["float32", "float64"] | None = None
-    data: DataOptions = DataOptions()
     model: dict[str, Any]
     method: dict[str, Any]
+    data: DataOptions
+    batch: BatchOptions | None = None
+
+
+def examples() -> dict[str, Path]:
+    """The configs that come with the package, by name."""
+    return {file.stem: file for file in sorted(Path(configs.__file__).parent.glob("*.toml"))}
 
 
 def load_config(path: Path, settings: Sequence[str] = (), data: Path | None = None) -> Config:
-    """Read a config and apply `--set` and `--data`."""
-    values = tomllib.loads(path.read_text())
-    table = values.setdefault("data", {})
-    for key in {"path", "covariates"} & set(table):
-        table[key] = path.parent / table[key]
+    """Read a config file or a named example, then apply `--set` and `--data`.
+
+    Paths in the file are relative to it, and paths on the command line to the working folder.
+    """
+    path = _locate(path)
+    values = _read_toml(path)
+    version = values.get("format_version", FORMAT_VERSION)
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise ValueError(f"{path} has format_version {version}, which needs a newer smcjax.")
+    values.setdefault("data", {})
+    _anchor_paths(values, path.parent)
     for setting in settings:
-        key, _, text = setting.partition("=")
-        *parents, last = key.split(".")
-        target = values
-        for parent in parents:
-            target = target.setdefault(parent, {})
-        try:
-            target[last] = tomllib.loads(f"value = {text}")["value"]
-        except tomllib.TOMLDecodeError:
-            target[last] = text
+        _assign(values, *_split_setting(setting))
     if data is not None:
-        table.update(path=data, simulate=None, builtin=None)
-    return parse(Config, values)
+        _assign(values, "data.path", str(data))
+    _anchor_paths(values, Path())
+    config = parse(Config, values)
+    for table in ("model", "method"):
+        if not isinstance(getattr(config, table).get("name"), str):
+            raise ValueError(f"{table}.name is missing or not text. `smcjax list` shows the names.")
+    return config
+
+
+def _locate(path: Path) -> Path:
+    if path.is_file() or path.parent not in (Path(), Path("configs")):
+        return path
+    name = path.name.removesuffix(".toml")
+    for stem, example in examples().items():
+        if stem.replace("-", "_") == name.replace("-", "_"):
+            return example
+    if path.exists():
+        return path
+    raise ValueError(f"{path} is neither a file nor an example config. {suggest(name, examples())}")
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    text = decode(read_bytes(path, limit=10**7), str(path))
+    # No-break spaces and code fences come along when a config is copied from a web page.
+    text = re.sub(r"(?m)^```\w*$|^[ \xa0]*\xa0|\xa0+(?= *=)|(?<==) *\xa0+", "", text)
+    text = _PATH_VALUE.sub(_keep_backslashes, text)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1 if place else -1]
+        advice = ' Use plain quotes (").' if re.search("[“”„‘’]", line) else ""
+        raise ValueError(f"{path} is not valid TOML: {error}: {excerpt(line)}.{advice}") from None
+
+
+def _keep_backslashes(match: re.Match[str]) -> str:
+    """In a Windows path as typed, such as "data\\new.csv", a backslash is no escape."""
+    start, value = match.groups()
+    if "\\" in re.sub(r"\\\\|\\u[0-9a-fA-F]{4}|\\$", "", value):
+        value = value.replace("\\", "\\\\")
+    return f'{start}{value}"'
+
+
+def _anchor_paths(values: dict[str, Any], folder: Path) -> None:
+    def anchored(text: str) -> str:
+        path = folder / Path(text).expanduser()
+        return str(path if path.exists() else folder / Path(text.replace("\\", "/")).expanduser())
+
+    data, model = values["data"], values.get("model")
+    if isinstance(data, dict):
+        if isinstance(data.get("covariates"), str):
+            data["covariates"] = {"path": data["covariates"]}
+        for table in (data, data.get("covariates")):
+            if isinstance(table, dict) and isinstance(table.get("path"), str):
+                table["path"] = anchored(table["path"])
+    if isinstance(model, dict) and isinstance(name := model.get("name"), str) and ":" in name:
+        file, _, member = name.rpartition(":")
+        model["name"] = f"{anchored(file)}:{member}"
+
+
+def _split_setting(setting: str) -> tuple[str, Any]:
+    key, equals, text = (part.strip() for part in setting.partition("="))
+    if not (key and equals):
+        raise ValueError(f"--set {setting} should be KEY=VALUE, as method.num_particles=1000.")
+    try:
+        return key, tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key, text
+
+
+def _assign(values: dict[str, Any], key: str, value: Any) -> None:
+    """Set a dotted key, in which a number indexes a list. Empty text removes the key."""
+    *parents, last = key.split(".")
+    target: Any = values
+    try:
+        for parent in parents:
+            is_list = isinstance(target, list)
+            target = target[int(parent)] if is_list else target.setdefault(parent, {})
+        if parents == ["data"] and last in _SOURCES and value != "":
+            for source in _SOURCES:
+                target.pop(source, None)
+        if value == "" and parents and isinstance(target, dict):
+            target.pop(last, None)
+        else:
+            target[int(last) if isinstance(target, list) else last] = value
+    except (AttributeError, IndexError, TypeError, ValueError):
+        raise ValueError(f"{key} cannot be set: {'.'.join(parents)} has no such part.") from None

@@ -20,14 +20,14 @@ class Job:
     """A config made ready: the key, the data, and the means to build the model.
 
     Pass `progress("Sampling")` and `checkpoint` to the method's one long library call.
-    `checkpoint` is None without a run folder.
+    `checkpoint` is None without a run folder. `entry` is the model's module in the catalog.
     """
 
     key: jax.Array
     data: Dataset
     model_name: str
     parameters: Section
-    build: Callable[[Any, Dataset], Any]
+    entry: Any
     progress: Callable[[str], Progress] = progress_bar
     checkpoint: Checkpoint | None = None
 
@@ -39,11 +39,19 @@ class Job:
     @functools.cached_property
     def model(self) -> Any:
         """The model at the values in the config."""
-        return self.build(self.parameters, self.data)
+        # The first use may be under a trace, whose values must not be kept.
+        with jax.ensure_compile_time_eval():
+            return self.entry.build(self.parameters, self.data)
+
+    @property
+    def title(self) -> str:
+        """The model and the data, for the top of a report."""
+        size = f"{len(self.data):,} observations, {self.data.num_missing:,} missing"
+        return f"{self.model_name} on {self.data.name} ({self.data.source}): {size}"
 
     def build_model(self, params: Mapping[str, Any]) -> Any:
         """The model with some keys of `[model]` replaced by values that may be traced."""
-        return self.build(self.parameters.model_copy(update=params), self.data)
+        return self.entry.build(self.parameters.model_copy(update=params), self.data)
 
     def parameter(self, name: str) -> Any:
         """The config's value of a key of `[model]`."""

@@ -14,6 +14,7 @@ class Plugins:
     """The modules of one subpackage. Those whose name starts with an underscore are helpers."""
 
     noun: str
+    plural: str
     package: str
     separator: str
 
@@ -42,10 +43,10 @@ class Plugins:
         return {file.stem.replace("_", self.separator): file for file in files}
 
 
-STUDIES = Plugins("study", "papers", "-")
-BENCHMARKS = Plugins("benchmark", "benchmarks", "-")
-METHODS = Plugins("method", "methods", "_")
-MODELS = Plugins("model", "catalog", "_")
+STUDIES = Plugins("study", "studies", "papers", "-")
+BENCHMARKS = Plugins("benchmark", "benchmarks", "benchmarks", "-")
+METHODS = Plugins("method", "methods", "methods", "_")
+MODELS = Plugins("model", "models", "catalog", "_")
 
 
 def suggest(typed: str, choices: Iterable[str]) -> str:

@@ -1,0 +1,189 @@
+"""The config keys and the report that the sequential methods share."""
+
+from typing import Annotated, Any, Literal
+
+import jax
+import numpy as np
+import pydantic
+
+import smcjax
+from smcjax.experiments import frames, machine, plots
+from smcjax.experiments.job import Job
+from smcjax.experiments.options import Count, Positive, Probability, Section
+from smcjax.experiments.report import Report, to_json
+from smcjax.sequential.adapters import as_system, underlying_model
+
+Resampler = Literal["systematic", "stratified", "residual", "multinomial"]
+Generator = Literal["auto", "philox4x32", "threefry2x32"]
+Proposal = Literal["bootstrap", "guided", "auxiliary", "guided_auxiliary"]
+
+# A step holds the old, the resampled and the new particles, and a few vectors of weights.
+_COPIES_IN_A_STEP = 3
+
+
+class Geometric(Section):
+    """The arguments of `smcjax.cv2_geometric`."""
+
+    first: pydantic.NonNegativeFloat
+    growth: Annotated[float, pydantic.Field(ge=1)]
+
+
+class Power(Section):
+    """The arguments of `smcjax.cv2_power`."""
+
+    offset: pydantic.NonNegativeFloat
+    scale: pydantic.NonNegativeFloat
+    power: pydantic.NonNegativeFloat
+
+
+class Schedule(Section):
+    """One of the library's schedules by name, as `{every = 10}`, or else "never" or "always"."""
+
+    never: Literal[True] | None = None
+    every: Count | None = None
+    at_times: list[Count] | None = None
+    ess_below: Probability | None = None
+    cv2_geometric: Geometric | None = None
+    cv2_power: Power | None = None
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _require_one(cls, value: Any) -> Any:
+        if value in ("never", "always"):
+            return {"never": True} if value == "never" else {"every": 1}
+        if not isinstance(value, dict) or len(value) != 1:
+            kinds = ", ".join(list(cls.model_fields)[1:])
+            raise ValueError(f'should be "never", "always" or a table with one key of {kinds}')
+        return value
+
+    def build(self) -> Any:
+        """The library's schedule."""
+        name, setting = next((name, setting) for name, setting in self if setting is not None)
+        make = getattr(smcjax, name)
+        if isinstance(setting, Section):
+            return make(**dict(setting))
+        return make() if name == "never" else make(setting)
+
+
+class Truncation(Section):
+    """The arguments of `smcjax.truncate`."""
+
+    power: pydantic.NonNegativeFloat = 0.5
+    scale: Positive = 1.0
+    soft: bool = False
+
+    def build(self) -> Any:
+        """The library's truncation."""
+        return smcjax.truncate(**self.model_dump(exclude_unset=True))
+
+
+class Record(Section):
+    """What to keep from each step. `lag` adds delayed versions of the moments and quantiles."""
+
+    moments: bool | None = None
+    quantiles: list[Probability] = pydantic.Field([])
+    lag: Count | None = None
+    history: bool = False
+
+    def build(self, job: Job) -> dict[str, Any]:
+        """The library's `record=` argument."""
+        feature = getattr(job.entry, "feature", None)
+        # A general stream holds bookkeeping, whose moments cost much and say little.
+        has_state = feature or isinstance(underlying_model(job.model), smcjax.StateSpaceModel)
+
+        def summaries(of: Any) -> dict[str, Any]:
+            wanted = {"quantiles": smcjax.quantiles(self.quantiles, of)} if self.quantiles else {}
+            if self.moments or (self.moments is None and (has_state or self.lag)):
+                wanted["moments"] = smcjax.moments(of)
+            return wanted
+
+        record = summaries(feature)
+        if self.lag:
+            record["delayed"] = smcjax.delayed(self.lag, summaries(None), feature)
+        if self.history:
+            record["history"] = smcjax.history()
+        return record
+
+
+class SamplerOptions(Section):
+    """The keys of `[method]` that every sequential sampler has."""
+
+    num_particles: Count = 1000
+    proposal: Proposal = "bootstrap"
+    schedule: Schedule = Schedule(ess_below=0.5)
+    generator: Generator = "auto"
+
+    def system(self, model: Any) -> Any:
+        """The model under the chosen proposal."""
+        if self.proposal.startswith("guided"):
+            model = smcjax.guided(model)
+        return smcjax.auxiliary(model) if self.proposal.endswith("auxiliary") else model
+
+
+def stream_bytes(job: Job) -> int:
+    """The size of one particle."""
+    return machine.result_bytes(lambda: as_system(job.model).init(job.key))
+
+
+def working_bytes(job: Job, num_particles: int) -> int:
+    """The memory that one step of a sampler takes."""
+    return num_particles * _COPIES_IN_A_STEP * (stream_bytes(job) + _weight_bytes())
+
+
+def sampler_memory(job: Job, num_particles: int, record: Record) -> dict[str, int]:
+    """The `memory` of a method that runs one sampler."""
+    one_step = num_particles * (stream_bytes(job) + _weight_bytes())
+    return {
+        "method.num_particles": working_bytes(job, num_particles),
+        "method.num_particles, or drop method.record.history": one_step
+        * (len(job.data) if record.history else 0),
+        "method.num_particles or method.record.lag": one_step * (record.lag or 0),
+    }
+
+
+def _weight_bytes() -> int:
+    return jax.dtypes.canonicalize_dtype(float).itemsize
+
+
+def weight_facts(result: Any) -> dict[str, Any]:
+    """The scalars that describe a run, as `replicate` returns them."""
+    return {
+        "log_likelihood": result.log_likelihood,
+        "final_ess": result.ess[-1],
+        "min_ess": result.ess.min(),
+        "status": result.status,
+        "failed_at": result.failed_at,
+    }
+
+
+def sampler_report(job: Job, result: Any, title: str, rows: list[list[Any]]) -> Report:
+    """The report of a sampler's result, with the method's own `rows` in the table."""
+    result = jax.device_get(result)
+    with np.errstate(divide="ignore"):
+        cv2 = result.cv2[-1]
+    report = Report(job.title, values=to_json({**weight_facts(result), "final_cv2": cv2}))
+    report.values["status"] = smcjax.Status(int(result.status)).name
+    common = [
+        ["log likelihood", f"{result.log_likelihood:.3f}"],
+        ["particles", len(result.log_weights)],
+        ["ESS at the end", result.ess[-1]],
+        ["least ESS", result.ess.min()],
+        ["cv² at the end", cv2],
+    ]
+    cells = dict(common) | dict(rows)
+    report.add_table(title, ["", "value"], cells.items())
+    report.check(result)
+    if report.failure and job.data.table is not None:
+        line = job.data.table.lines[int(result.failed_at)]
+        report.failure += f" That step is line {line} of {job.data.source}."
+    kept = ("log_likelihood_increments", "ess", "log_weights", "particles", "records")
+    arrays = {name: getattr(result, name) for name in kept}
+    report.arrays = frames.named_arrays({**arrays, "y": job.y, "true_states": job.data.states})
+    observed = frames.scalar_columns({"y": job.y})
+    report.frames["steps"] = {"time": job.data.axis, **observed, **frames.step_columns(result)}
+    report.figures["filter"] = lambda: plots.plot(
+        result, job.y, times=job.data.axis, name=job.data.name
+    )
+    if hasattr(job.entry, "describe") and not report.failure:
+        job.entry.describe(report, job, result)
+    return report

@@ -1,0 +1,120 @@
+"""Sequential importance sampling that rejects light streams and restarts them."""
+
+from typing import Annotated, Any, Literal
+
+import jax
+import pydantic
+
+import smcjax
+from smcjax.experiments import frames
+from smcjax.experiments.job import Job
+from smcjax.experiments.methods import _sampling as sampling
+from smcjax.experiments.options import Count, Probability, Section
+from smcjax.experiments.report import Estimate, Report
+
+Shares = Probability | list[Probability]
+LogWeight = Annotated[float, pydantic.Field(allow_inf_nan=True)]
+
+
+class Threshold(Section):
+    """One of the library's thresholds by name, as `{weight_quantile = 0.5}`."""
+
+    weight_quantile: Shares | None = None
+    weight_mix: Annotated[list[Shares], pydantic.Field(min_length=3, max_length=3)] | None = None
+    fixed_thresholds: LogWeight | list[LogWeight] | None = None
+    by: Literal["checkpoint", "time"] | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _require_one(self) -> "Threshold":
+        if len(self.model_fields_set - {"by"}) != 1:
+            raise ValueError("give one of weight_quantile, weight_mix and fixed_thresholds")
+        return self
+
+    def build(self) -> Any:
+        """The library's threshold."""
+        (name,) = self.model_fields_set - {"by"}
+        settings = self.weight_mix or [getattr(self, name)]
+        try:
+            return getattr(smcjax, name)(*settings, **({"by": self.by} if self.by else {}))
+        except ValueError as error:
+            raise ValueError(f"method.threshold.{name}: {error}") from None
+
+
+class Options(sampling.SamplerOptions):
+    """The options of `smcjax.rejection_control`; `paths` stores those of `replay_paths`."""
+
+    proposal: Literal["bootstrap", "guided"] = "bootstrap"
+    threshold: Threshold = Threshold(weight_quantile=0.5)
+    partial: bool = False
+    pilot: bool = False
+    max_attempts: Count | None = None
+    lanes: Count | None = None
+    record: sampling.Record = sampling.Record()
+    paths: bool = False
+
+    @pydantic.model_validator(mode="after")
+    def _require_replayable(self) -> "Options":
+        if self.paths and self.partial:
+            raise ValueError("paths = true needs partial = false; record.lag works with both")
+        return self
+
+
+def run(job: Job, options: Options) -> Report:
+    """Run through the series once."""
+    extras = {"record": options.record.build(job), "progress": job.progress("Sampling")}
+    result = _sample(job.key, job.model, job.y, options, **extras)
+    cost = {name: int(value) for name, value in _cost(result).items()}
+    rows: list[list[Any]] = [[n.removeprefix("num_").replace("_", " "), v] for n, v in cost.items()]
+    error = None
+    if result.independent and not result.status:
+        error = float(result.log_likelihood_error())
+        rows.append(["log likelihood", Estimate(result.log_likelihood, error)])
+    report = sampling.sampler_report(job, result, "Rejection control", rows)
+    report.values.update(cost, log_likelihood_error=error)
+    report.arrays.update(checkpoints=result.checkpoints, log_thresholds=result.log_thresholds)
+    if options.paths and not report.failure:
+        feature = getattr(job.entry, "feature", None)
+        paths = smcjax.replay_paths(options.system(job.model), job.y, result, feature)
+        report.arrays.update(frames.named_arrays({"paths": paths}))
+    return report
+
+
+def replicate(key: jax.Array, model: Any, y: Any, options: Options) -> dict[str, jax.Array]:
+    """One member of a batch."""
+    result = _sample(key, model, y, options)
+    return sampling.weight_facts(result) | _cost(result)
+
+
+def memory(job: Job, options: Options) -> dict[str, int]:
+    """The bytes of one run."""
+    needs = sampling.sampler_memory(job, options.num_particles, options.record)
+    needs["method.lanes"] = sampling.working_bytes(job, options.lanes or 0)
+    if options.paths and not hasattr(job.entry, "feature"):
+        paths = options.num_particles * len(job.data) * sampling.stream_bytes(job)
+        needs["method.num_particles, or drop method.paths"] = paths
+    return needs
+
+
+def _cost(result: Any) -> dict[str, jax.Array]:
+    return {
+        "num_checkpoints": result.checkpoints.sum(),
+        "attempts": result.attempts,
+        "model_steps": result.model_steps,
+    }
+
+
+def _sample(key: jax.Array, model: Any, y: Any, options: Options, **extras: Any) -> Any:
+    return smcjax.rejection_control(
+        key,
+        options.system(model),
+        y,
+        options.num_particles,
+        schedule=options.schedule.build(),
+        threshold=options.threshold.build(),
+        partial=options.partial,
+        pilot=options.pilot,
+        max_attempts=options.max_attempts,
+        lanes=options.lanes,
+        generator=options.generator,
+        **extras,
+    )

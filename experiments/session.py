@@ -1,0 +1,69 @@
+"""What surrounds any command that computes: warnings, timing, provenance and the run folder."""
+
+import contextlib
+import re
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from smcjax import RunWarning
+from smcjax.experiments import display, machine
+from smcjax.experiments.folders import RunFolder
+from smcjax.experiments.report import Report
+from smcjax.experiments.tables import TableWarning
+from smcjax.loop import Progress
+
+# A failed run is reported once, as the report's failure.
+_FAILURE = re.compile(r"failed at step")
+
+
+def progress(description: str) -> Progress:
+    """A progress bar on the first host. The others run the same loop in silence."""
+    return display.progress_bar(description) if machine.is_first_host() else lambda *_: None
+
+
+@contextlib.contextmanager
+def observed() -> Iterator[list[str]]:
+    """Show and collect each warning once, and send anything printed to standard error."""
+    log: list[str] = []
+
+    def show(message: Warning | str, *_: Any) -> None:
+        if (text := str(message)) not in log:
+            log.append(text)
+            if machine.is_first_host() and not _FAILURE.search(text):
+                display.say(f"Warning: {text}", style="yellow", stderr=True)
+
+    with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
+        warnings.simplefilter("always", RunWarning)
+        warnings.simplefilter("always", TableWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield log
+
+
+def perform(
+    work: Callable[[], Report], facts: Mapping[str, Any], folder: RunFolder | None, log: list[str]
+) -> Report:
+    """Do the work, add `facts` and the machine's to its report, and store that in any folder."""
+    if folder is not None and (finished := folder.finished_report()) is not None:
+        _tell(f"The run in {folder.path} is finished already.")
+        return finished
+    with contextlib.nullcontext() if folder is None else folder.claimed():
+        started = time.perf_counter()
+        report = work()
+        report.values.update(facts, seconds=round(time.perf_counter() - started, 3))
+        for failure in filter(_FAILURE.search, log):
+            if report.failure is None:
+                _tell(f"Warning: {failure}")
+        report.values.update(machine.describe(), warnings=list(log))
+        if folder is not None:
+            report.values["fingerprint"] = folder.fingerprint
+            folder.store(report)
+            _tell(f"Saved in {folder.path}")
+    return report
+
+
+def _tell(text: str) -> None:
+    if machine.is_first_host():
+        display.say(text, stderr=True)

@@ -1,0 +1,101 @@
+"""From the `[data]` table to a dataset: a file, a built-in series or a simulation."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+import smcjax
+from smcjax.experiments.config import DataOptions
+from smcjax.experiments.dataset import Dataset
+from smcjax.experiments.options import Section
+from smcjax.experiments.plugins import MODELS, suggest
+from smcjax.experiments.tables import DataTable, TableWarning
+from smcjax.experiments.tables.options import Column, problem
+from smcjax.experiments.tables.reader import read_with_options
+
+
+def load_data(key: jax.Array, options: DataOptions, entry: Any, parameters: Section) -> Dataset:
+    """The data that a config asks for, where `entry` is its model's module in the catalog."""
+    second = options.covariates
+    covariates = None if second is None else read_with_options(second.path, second)
+    if options.path is not None:
+        data = _from_table(read_with_options(options.path, options), options.column, entry)
+    elif options.builtin is not None:
+        data = _builtin(options.builtin, entry)
+    elif hasattr(entry, "simulate"):
+        data = entry.simulate(key, parameters, options.simulate)
+    else:
+        blank = Dataset(np.full(options.simulate or 0, np.nan), covariates=covariates)
+        states, y = smcjax.simulate(key, entry.build(parameters, blank), len(blank))
+        data = Dataset(jax.device_get(y), states=jax.device_get(states))
+    if covariates is not None:
+        data = dataclasses.replace(data, covariates=covariates)
+    for transform in options.transform:
+        data = dataclasses.replace(data, y=_transformed(data, transform))
+    if options.path is not None and hasattr(entry, "observations"):
+        data = dataclasses.replace(data, y=entry.observations(parameters, data))
+    if data.num_missing == len(data):
+        warnings.warn(f"{data.source}: every observation is missing.", TableWarning, stacklevel=2)
+    return data
+
+
+def _from_table(table: DataTable, column: Column | list[Column] | None, entry: Any) -> Dataset:
+    chosen = _default_column(table, entry) if column is None else column
+    y = table[chosen]
+    name = ", ".join(map(table.name, chosen if isinstance(chosen, list) else [chosen]))
+    times, labels = table.time, None
+    if times is not None and times.dtype.kind == "M":
+        times, labels = _in_years(times), times
+    return Dataset(y, name, table.source, times, labels, table)
+
+
+def _default_column(table: DataTable, entry: Any) -> Column | list[Column]:
+    usual = getattr(entry, "COLUMN", [])
+    if usual and all(name in table for name in ([usual] if isinstance(usual, str) else usual)):
+        return usual
+    measured = table.measured_columns() if len(table.columns) > 1 else [1]
+    if len(measured) == 1:
+        return measured[0]
+    choices = ", ".join(table.columns[j] or str(j + 1) for j in range(len(table.columns)))
+    raise ValueError(
+        f"{table.source} has {len(measured) or 'no'} columns of numbers, so data.column has to "
+        f"name the observations, as --set data.column=NAME does. The columns are: {choices}."
+    )
+
+
+def _in_years(dates: np.ndarray) -> np.ndarray:
+    """Decimal years. Dates a whole number of months apart stay evenly spaced."""
+    months = dates.astype("datetime64[M]")
+    unit = "M" if (np.diff(months).astype(int) > 0).all() else "Y"
+    start = dates.astype(f"datetime64[{unit}]")
+    length = (start + 1).astype(dates.dtype) - start.astype(dates.dtype)
+    fraction = (dates - start) / length
+    if unit == "M" and np.ptp(fraction) < 0.11:
+        fraction = np.median(fraction)
+    return 1970 + (start.astype(int) + fraction) / (12 if unit == "M" else 1)
+
+
+def _builtin(name: str, entry: Any) -> Dataset:
+    datasets = dict(getattr(entry, "DATASETS", {}))
+    if name not in datasets:
+        for model in MODELS.names():
+            datasets.update(getattr(MODELS.load(model), "DATASETS", {}))
+    if name not in datasets:
+        raise ValueError(f'data.builtin = "{name}" is not known. {suggest(name, datasets)}')
+    return datasets[name]()
+
+
+def _transformed(data: Dataset, transform: str) -> np.ndarray:
+    y = np.asarray(data.y, dtype=float)
+    if transform == "demean":
+        return y - np.nanmean(y, axis=0)
+    if (y <= 0).any():
+        row = int(np.argwhere(y <= 0)[0, 0])
+        line = row + 1 if data.table is None else data.table.lines[row]
+        cause = f'data.transform = "{transform}" needs positive values, but this is {y[row]}.'
+        raise problem(data.source, line, cause)
+    # The first return is missing, so that every row keeps its time and covariates.
+    return np.log(y) if transform == "log" else 100 * np.diff(np.log(y), axis=0, prepend=np.nan)

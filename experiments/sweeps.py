@@ -1,0 +1,187 @@
+"""The `[batch]` table: replicates of a method over a grid of parameter values."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+import smcjax
+from smcjax.experiments import machine
+from smcjax.experiments.config import BatchOptions, Span
+from smcjax.experiments.job import Job
+from smcjax.experiments.options import Section, parse
+from smcjax.experiments.report import Estimate, Report, new_figure
+
+_MAX_ROWS_SHOWN = 40
+_BYTES_A_RESULT = 200
+# Small enough for the progress bar and the checkpoints to move, and large enough to fill a GPU.
+_BYTES_A_CHUNK = {"cpu": 2**21, "other": 2**29}
+
+
+@dataclasses.dataclass(frozen=True)
+class Sweep:
+    """A method, to be run for every replicate at every point of a grid."""
+
+    job: Job
+    method: Any
+    options: Section
+    batch: BatchOptions
+    axes: dict[str, np.ndarray]
+
+    @classmethod
+    def of(cls, job: Job, method: Any, options: Section, batch: BatchOptions) -> "Sweep":
+        """Check that the method can be batched, and that the model takes each value."""
+        if not hasattr(method, "replicate"):
+            name = method.__name__.rpartition(".")[2]
+            raise ValueError(f"batch cannot be used with {name}, which has no one likelihood.")
+        axes = {name: _axis(job, name, values) for name, values in batch.grid.items()}
+        return cls(job, method, options, batch, axes)
+
+    @property
+    def num_runs(self) -> int:
+        """The number of grid points times the replicates."""
+        return math.prod(map(len, self.axes.values())) * self.batch.replicates
+
+    def memory(self) -> dict[str, int]:
+        """The bytes needed, by the setting that drives them."""
+        together = math.ceil(self._chunk_size() / jax.device_count())
+        needs = self._memory_of_one()
+        if together > 1:
+            needs = {"batch.chunk_size": together * sum(needs.values())}
+        return needs | {"batch.replicates or batch.grid": self.num_runs * _BYTES_A_RESULT}
+
+    def run(self) -> Report:
+        """Run all. Replicate r has the same key at every point, which smooths the profile."""
+        job, replicates = self.job, self.batch.replicates
+        mesh = np.meshgrid(*self.axes.values(), np.arange(replicates), indexing="ij")
+        *values, replicate = (coordinate.ravel() for coordinate in mesh)
+        points = dict(zip(self.axes, values, strict=True))
+        _validate(job)
+
+        def run_one(inputs: tuple[dict[str, jax.Array], jax.Array]) -> dict[str, jax.Array]:
+            key = jax.random.fold_in(job.key, inputs[1])
+            return self.method.replicate(key, job.build_model(inputs[0]), job.y, self.options)
+
+        results = smcjax.batch(
+            run_one,
+            (points, replicate),
+            chunk_size=self._chunk_size(),
+            progress=job.progress(f"{self.num_runs:,} runs"),
+            checkpoint=job.checkpoint,
+        )
+        return self._report({**points, "replicate": replicate}, jax.device_get(results))
+
+    def _memory_of_one(self) -> dict[str, int]:
+        return self.method.memory(self.job, self.options) if hasattr(self.method, "memory") else {}
+
+    def _chunk_size(self) -> int:
+        budget = _BYTES_A_CHUNK["cpu" if jax.default_backend() == "cpu" else "other"]
+        budget = min(budget, (machine.memory_limit() or budget) // 2)
+        fitting = max(1, budget // max(sum(self._memory_of_one().values()), 2**14))
+        return min(self.batch.chunk_size or fitting * jax.device_count(), self.num_runs)
+
+    def _report(self, inputs: dict[str, np.ndarray], results: dict[str, np.ndarray]) -> Report:
+        report, replicates = Report(self.job.title), self.batch.replicates
+        status = np.array([code.name for code in smcjax.Status])[results["status"]]
+        first = {"log_likelihood": results["log_likelihood"]}
+        report.frames["runs"] = {**inputs, **first, **results, "status": status}
+        report.arrays = {**inputs, **results}
+        runs = results["log_likelihood"].astype(float).reshape(-1, replicates)
+        value, error, spread = _pool(runs)
+        points = {name: inputs[name][::replicates] for name in self.axes}
+        failed = np.count_nonzero(results["status"].reshape(runs.shape), axis=1)
+        pooled = {"log_likelihood": value, "standard_error": error, "sd": spread, "failed": failed}
+        ranked = np.argsort(-np.nan_to_num(value, nan=-np.inf), kind="stable")
+        report.add_table(
+            f"{self.num_runs:,} runs, {replicates:,} at each point",
+            [*points, "log likelihood", "sd of one run", "failed"],
+            (
+                [
+                    *(f"{p[i]:.6g}" for p in points.values()),
+                    Estimate(value[i], error[i]),
+                    spread[i] if replicates > 1 else None,
+                    failed[i],
+                ]
+                for i in sorted(ranked[:_MAX_ROWS_SHOWN])
+            ),
+        )
+        if len(ranked) > _MAX_ROWS_SHOWN:
+            report.notes.append(f"These are the best {_MAX_ROWS_SHOWN} of {len(ranked):,} points.")
+        if replicates > 1:
+            report.notes.append("Each row is the log of the mean likelihood, ± a standard error.")
+        best = ranked[0]
+        report.values.update(log_likelihood=value[best], log_likelihood_error=error[best])
+        report.values.update(num_runs=self.num_runs, num_failed=failed.sum())
+        if getattr(self.options, "truncation", None) is not None:
+            report.notes.append("Truncation biases the likelihood downward.")
+        if points:
+            report.values["best"] = {name: values[best] for name, values in points.items()}
+            report.frames["profile"] = points | pooled
+            report.figures["profile"] = lambda: _plot_profiles(points, value, error)
+        else:
+            report.figures["replicates"] = lambda: _plot_replicates(runs[0])
+        if failed.any():
+            i = int(np.flatnonzero(results["status"])[0])
+            where = ", ".join(f"{name} = {values[i]:.6g}" for name, values in inputs.items())
+            cause = smcjax.Status(int(results["status"][i])).message
+            report.failure = f"{failed.sum()} of {self.num_runs} runs failed. At {where}: {cause}."
+        return report
+
+
+def _axis(job: Job, name: str, values: list[float] | Span) -> np.ndarray:
+    current = job.parameter(name)
+    declared = type(job.parameters).model_fields[name].annotation
+    if declared is int or isinstance(current, bool | str | list | dict | Section):
+        raise ValueError(
+            f"batch.grid.{name}: only a real number can vary, and this is {current!r}."
+        )
+    if isinstance(values, Span):
+        # Rounding turns 0.30000000000000004 into what the user would have typed.
+        values = [float(f"{v:.12g}") for v in np.linspace(values.start, values.stop, values.num)]
+    given = {key: getattr(job.parameters, key) for key in job.parameters.model_fields_set}
+    for value in (min(values), max(values)):
+        parse(type(job.parameters), given | {name: value}, "batch.grid")
+    return np.array(values, dtype=float)
+
+
+def _validate(job: Job) -> None:
+    """Inside the batch the values are traced, and the model's own checks see none of them."""
+    if isinstance(job.model, smcjax.StateSpaceModel | smcjax.DynamicSystem):
+        job.model.validate(job.y)
+
+
+def _pool(runs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each row of log likelihoods: the log of the mean likelihood, its error, and their sd."""
+    count = runs.shape[1]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        value = np.logaddexp.reduce(runs, axis=1) - math.log(count)
+        ratios = np.exp(runs - value[:, None])
+        error = np.sqrt(((ratios - 1) ** 2).mean(axis=1) / (count - 1))
+        return value, error, np.sqrt(runs.var(axis=1) * count / (count - 1))
+
+
+def _plot_profiles(points: dict[str, np.ndarray], value: np.ndarray, error: np.ndarray) -> Any:
+    """For each parameter, the highest likelihood over the others."""
+    figure = new_figure(1, len(points))
+    panels = figure.subplots(1, len(points), sharey=True, squeeze=False)[0]
+    usable = np.where(np.isfinite(value), value, -np.inf)
+    for axes, (name, values) in zip(panels, points.items(), strict=True):
+        groups = [np.flatnonzero(values == level) for level in np.unique(values)]
+        best = [i for i in (g[usable[g].argmax()] for g in groups) if usable[i] > -np.inf]
+        axes.errorbar(values[best], value[best], 2 * np.nan_to_num(error[best]), fmt="o-", ms=4)
+        if best:
+            axes.axhline(usable.max() - 1.92, color="0.5", linestyle=":", label="95% interval")
+            axes.legend(frameon=False)
+        axes.set_xlabel(name)
+    panels[0].set_ylabel("profile log likelihood ± 2 s.e.")
+    return figure
+
+
+def _plot_replicates(log_likelihoods: np.ndarray) -> Any:
+    figure = new_figure()
+    axes = figure.subplots()
+    axes.hist(log_likelihoods[np.isfinite(log_likelihoods)], bins="sqrt")
+    axes.set(xlabel="log likelihood", ylabel="runs")
+    return figure
