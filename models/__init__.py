@@ -1,11 +1,13 @@
 """Ready-made models, written with the public API."""
 
+from smcjax.models.dhaka_cholera import DhakaCholera
 from smcjax.models.dirichlet_binomial import (
     CollapsedDirichletBinomial,
     DirichletBinomial,
     thumbtacks,
 )
 from smcjax.models.linear_gaussian import LinearGaussian, kalman_filter, local_level
+from smcjax.models.sirs_cholera import SIRSCholera
 from smcjax.models.stochastic_volatility import StochasticVolatility
 
 # ruff: noqa: F401

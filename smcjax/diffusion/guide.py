@@ -1,0 +1,90 @@
+"""The linearised conditional drift of Ionides (2005, equation 8), as a shift of the noise.
+
+Near the state x, take y ≈ h(x) + C (x' - x) + N(0, ψ), and hold μ and σ fixed for the time Δ
+that is left. Given y, the Brownian motion then has the drift
+
+    u = Aᵀ (A Aᵀ Δ + ψ)⁻¹ (y - h(x) - C μ Δ),    A = C σ,
+
+and the state has μ + σ u. Nothing inverts σ σᵀ, so σ may have any shape and rank.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from smcjax.inputs import PyTree
+
+# Up to this size, elementwise terms are faster than a library call or a loop.
+_UNROLLED = 8
+
+
+def brownian_shift(
+    moments: Callable[[PyTree], tuple[PyTree, PyTree]],
+    x: PyTree,
+    drift: PyTree,
+    loadings: PyTree,
+    y: PyTree,
+    remaining: jax.Array,
+) -> jax.Array:
+    """The drift u of the q Brownian motions. Components of `y` that are NaN do not pull."""
+
+    def flat_moments(x: PyTree) -> tuple[jax.Array, jax.Array]:
+        mean, variance = moments(x)
+        if len(_flatten(mean)) != len(_flatten(y)):
+            raise ValueError(
+                f"observation_moments gives a mean of shape {jax.tree.map(jnp.shape, mean)}, but "
+                f"an observation has shape {jax.tree.map(jnp.shape, y)}. Match them."
+            )
+        return _flatten(mean), _as_covariance(variance, len(_flatten(y)))
+
+    mean, along, covariance = jax.linearize(flat_moments, x, has_aux=True)
+    observed = _flatten(y)
+    seen = ~jnp.isnan(observed)
+    residual = jnp.where(seen, observed - mean - remaining * along(drift), 0.0)
+    exposure = jax.vmap(along, -1, -1)(loadings)
+    spread = remaining * jax.vmap(apply_noise, (None, 0))(exposure, exposure) + covariance
+    spread = jnp.where(seen[:, None] & seen, spread, 0.0)
+    return apply_noise(exposure.T, _solve_semidefinite(spread, residual))
+
+
+def apply_noise(loadings: jax.Array, increments: jax.Array) -> jax.Array:
+    """The product over the last axis, which no GPU may round to TF32."""
+    if len(increments) > _UNROLLED:
+        return jnp.matmul(loadings, increments, precision="highest")
+    return jnp.asarray(sum(loadings[..., j] * increments[j] for j in range(len(increments))))
+
+
+def _flatten(tree: PyTree) -> jax.Array:
+    return jnp.concatenate([jnp.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(tree)])
+
+
+def _as_covariance(variance: PyTree, size: int) -> jax.Array:
+    entries = _flatten(variance)
+    if len(entries) in (1, size):
+        return jnp.eye(size) * entries
+    if getattr(variance, "shape", None) == (size, size):
+        return entries.reshape(size, size)
+    raise ValueError(
+        f"observation_moments gives a variance of shape {jax.tree.map(jnp.shape, variance)}. "
+        f"Give one number, one for each of the {size} components, or a {size} by {size} matrix."
+    )
+
+
+def _solve_semidefinite(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    """Gauss-Jordan elimination that gives 0 for a component with no variance of its own."""
+    size = len(vector)
+    if size == 1:
+        vanishes = matrix[0] == 0
+        return jnp.where(vanishes, 0.0, vector / jnp.where(vanishes, 1.0, matrix[0]))
+    tolerance = 8 * size * jnp.finfo(matrix.dtype).eps * jnp.diag(matrix)
+
+    def eliminate(system: jax.Array, j: jax.Array) -> tuple[jax.Array, None]:
+        vanishes = system[j, j] <= tolerance[j]
+        row = jnp.where(vanishes, 0.0, system[j] / jnp.where(vanishes, 1.0, system[j, j]))
+        is_pivot = (jnp.arange(size) == j)[:, None]
+        return jnp.where(is_pivot, row, system - jnp.outer(system[:, j], row)), None
+
+    system = jnp.column_stack([matrix, vector])
+    return lax.scan(eliminate, system, jnp.arange(size), unroll=size <= 4)[0][:, -1]
