@@ -40,8 +40,10 @@ def find_time_columns(table: DataTable, options: ReadOptions) -> list[int]:
 def arrange_by_time(table: DataTable, columns: list[int], options: ReadOptions) -> DataTable:
     """The table with its time axis, oldest row first.
 
-    A time column that was only guessed at never stops the reading: it is given up with a warning.
+    A time column that was only guessed at is given up with a warning if it is faulty, unless it
+    shows that the file's order is not the order of time.
     """
+    times = None
     try:
         times = _read_times(table, columns, options)
         if options.time is None and not _is_plausible(times):
@@ -50,6 +52,8 @@ def arrange_by_time(table: DataTable, columns: list[int], options: ReadOptions) 
     except ValueError as error:
         if options.time is not None or options.gaps == "fill":
             raise
+        if times is not None and (times[1:] < times[:-1]).any():
+            raise ValueError(f"{error} Or set time = false to use the file's order.") from None
         advice = "The rows are used in the file's order; set time, or time = false."
         warnings.warn(f"{error} {advice}", TableWarning, stacklevel=2)
         return table
@@ -82,10 +86,11 @@ def _read_times(table: DataTable, columns: list[int], options: ReadOptions) -> n
 
 def _is_plausible(times: np.ndarray) -> bool:
     """Whether a guessed column is a clock, and not a group label or a measured duration."""
-    mostly_distinct = len(np.unique(times)) > 0.6 * len(times)
-    if times.dtype.kind == "M" or is_monotone(times):
-        return mostly_distinct
-    return mostly_distinct and len(np.unique(np.diff(np.unique(times)))) == 1
+    if times.dtype.kind == "M":
+        return True
+    distinct = np.unique(times)
+    is_regular = is_monotone(times) or len(np.unique(np.diff(distinct))) == 1
+    return is_regular and len(distinct) > 0.6 * len(times)
 
 
 def _time_order(table: DataTable, times: np.ndarray) -> np.ndarray | None:
