@@ -31,19 +31,29 @@ _UNREADABLE = (
 class FileCheckpoint:
     """A `checkpoint=` argument for the library's long calls, which keeps their state in a folder.
 
-    `fingerprint` is any JSON object that describes the run: a checkpoint with another is refused.
-    Each loop that a call runs gets a file of its own, in the order in which they start.
+    Give each call a folder of its own. `fingerprint` is any JSON object that describes the run,
+    such as its seed and settings: a checkpoint with another is refused. Each loop that the call
+    runs gets a file, in the order in which they start.
+
+    >>> import smcjax, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     checkpoint = FileCheckpoint(folder, {"task": "squares"})
+    ...     smcjax.batch(jnp.square, jnp.arange(3), checkpoint=checkpoint).tolist()
+    [0, 1, 4]
     """
 
     def __init__(self, folder: str | Path, fingerprint: storage.Fingerprint) -> None:
         self._folder = Path(folder)
         self._fingerprint = json.loads(json.dumps(fingerprint))
         self._loop = 0
+        self._finished = False
         self._due = 0.0
 
     def load(self, template: PyTree) -> tuple[int, PyTree] | None:
         """The steps done and the state, with the structure of `template`; None at a first run."""
-        self._loop += 1
+        # A loop that was left unfinished means that the call has been interrupted and repeated.
+        self._loop = self._loop + 1 if self._finished else 1
+        self._finished = False
         if not self._path.exists():
             return None
         header, arrays = _read(self._path)
@@ -56,11 +66,12 @@ class FileCheckpoint:
                 f"{self._path} holds arrays of other shapes than this run needs, as after a change "
                 "of version or devices. Delete it to start again."
             )
+        self._finished = header["done"] == header["total"]
         return header["done"], structure.unflatten(map(_restored, arrays, leaves))
 
     def save(self, done: int, total: int, state: PyTree) -> None:
         """Store the state, unless that was done a moment ago and there are steps left."""
-        started = time.monotonic()
+        started, self._finished = time.monotonic(), done == total
         if jax.process_index() != 0 or (started < self._due and done < total):
             return
         leaves = jax.tree.leaves(state)

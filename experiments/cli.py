@@ -187,6 +187,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """
     if arguments is None:
         machine.keep_compiled_programs()
+        display.spell_out_unencodable()
     try:
         app(arguments, prog_name="smcjax")
     except SystemExit as stop:

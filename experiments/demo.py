@@ -11,7 +11,7 @@ from smcjax.experiments.report import Estimate, Report
 from smcjax.experiments.study import Study
 from smcjax.models import DirichletBinomial, thumbtacks
 
-NUM_STREAMS = 4_000
+NUM_STREAMS = 2_000
 
 
 def run(study: Study) -> Report:

@@ -1,6 +1,8 @@
 """Terminal output. All text is shown as text: none of it is read as markup or control codes."""
 
+import io
 import re
+import sys
 import time
 from collections.abc import Callable
 
@@ -15,6 +17,12 @@ from smcjax.experiments.report import Report, Table, format_cell
 _CONTROL_CODES = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _QUIET_SECONDS = 1.0
 _SECONDS_PER_LOG_LINE = 15.0
+
+
+def spell_out_unencodable() -> None:
+    """Let a terminal or file in a narrow encoding show an escape for ± and the like."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def printable(text: str) -> str:
@@ -51,7 +59,10 @@ def _show_table(table: Table) -> None:
     if table.title:
         say(table.title, style="bold")
     # A file or a pipe has no width to wrap to.
-    Console(width=None if Console().is_terminal else 240).print(grid)
+    console = Console(width=None if Console().is_terminal else 240)
+    with console.capture() as drawn:
+        console.print(grid)
+    print("\n".join(line.rstrip() for line in drawn.get().splitlines()))
 
 
 def progress_bar(description: str = "") -> Callable[[int, int], None]:

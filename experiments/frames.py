@@ -21,8 +21,8 @@ def to_dataframe(result: Any, *, times: Any = None) -> "pd.DataFrame":
     """A result as a pandas table.
 
     A filter or rejection control gives a row a step, indexed by `times`, with the likelihood
-    increment, the ESS and the records; a batch of them gives a row a run. A posterior gives a row
-    a draw, and a fit a row an iteration. Arrays of over 64 elements a row are left out.
+    increment, the ESS and the records; what `smcjax.batch` returns gives a row a run. A posterior
+    gives a row a draw, and a fit a row an iteration. Arrays of over 64 elements a row are left out.
 
     >>> model = smcjax.models.StochasticVolatility(mu=-1.0, phi=0.9, sigma=0.2)
     >>> result = smcjax.particle_filter(jax.random.key(0), model, [0.3, -0.5, 1.2], 100)
@@ -40,8 +40,12 @@ def to_dataframe(result: Any, *, times: Any = None) -> "pd.DataFrame":
     if isinstance(result, Result):
         index = pd.RangeIndex(len(result.ess), name="t") if times is None else times
         return pd.DataFrame(step_columns(result), index=index)
+    sizes = {getattr(leaf, "shape", ())[:1] for leaf in jax.tree.leaves(result)}
+    if len(sizes) == 1 and sizes != {()}:
+        return _stacked(result, ["run"])
     raise ValueError(
-        f"to_dataframe takes a sampler's result, a fit or a posterior, not {type(result).__name__}."
+        "to_dataframe takes a sampler's result, a fit, a posterior, or arrays with a batch as "
+        f"their first axis, not this {type(result).__name__}."
     )
 
 

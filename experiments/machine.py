@@ -124,7 +124,7 @@ def result_bytes(function: Callable[[], Any]) -> int:
 
 
 def memory_limit() -> int | None:
-    """The bytes that one device has: its own, or the host's within any container's limit."""
+    """The bytes that one device has: its own, or the host's within any limit on this process."""
     if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
         return limit
     limits = []
@@ -133,6 +133,11 @@ def memory_limit() -> int | None:
     for file in _CGROUP_LIMITS:
         with contextlib.suppress(OSError, ValueError):
             limits.append(int(Path(file).read_text()))
+    with contextlib.suppress(ImportError):
+        import resource
+
+        caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+        limits += [cap for cap in caps if cap != resource.RLIM_INFINITY]
     return min(limits, default=None)
 
 

@@ -30,7 +30,7 @@ def run_config(config: Config, out: Path | None = None, resume: bool = False) ->
     """Check a config, run it, and store the report in `out`."""
     method = _load(METHODS, "method", config.method["name"])
     options = parse(method.Options, _without_name(config.method), "method")
-    with _model_entry(config.model["name"]) as entry, session.observed() as log:
+    with session.observed() as log, _model_entry(config.model["name"]) as entry:
         parameters = parse(entry.Parameters, _without_name(config.model), "model")
         defaults = (getattr(part, "PRECISION", None) for part in (entry, method))
         with machine.precision(config.precision, *defaults):

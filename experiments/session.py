@@ -1,12 +1,15 @@
 """What surrounds any command that computes: warnings, timing, provenance and the run folder."""
 
 import contextlib
+import os
 import re
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
+
+import jax
 
 from smcjax import RunWarning
 from smcjax.experiments import display, machine
@@ -35,11 +38,24 @@ def observed() -> Iterator[list[str]]:
             if machine.is_first_host() and not _FAILURE.search(text):
                 display.say(f"Warning: {text}", style="yellow", stderr=True)
 
-    with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
+    with warnings.catch_warnings(), _printing_to_stderr():
         warnings.simplefilter("always", RunWarning)
         warnings.simplefilter("always", TableWarning)
         warnings.showwarning = show  # type: ignore[assignment]
         yield log
+
+
+@contextlib.contextmanager
+def _printing_to_stderr() -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(contextlib.redirect_stdout(sys.stderr))
+        if jax.process_count() > 1:
+            # The library that connects the hosts prints from C++, past `sys.stdout`.
+            stdout = os.dup(1)
+            stack.callback(os.close, stdout)
+            stack.callback(os.dup2, stdout, 1)
+            os.dup2(2, 1)
+        yield
 
 
 def perform(

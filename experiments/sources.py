@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 import smcjax
+from smcjax.experiments import machine
 from smcjax.experiments.config import DataOptions
 from smcjax.experiments.dataset import Dataset
 from smcjax.experiments.options import Section
@@ -15,6 +16,9 @@ from smcjax.experiments.plugins import MODELS, suggest
 from smcjax.experiments.tables import DataTable, TableWarning
 from smcjax.experiments.tables.options import Column, problem
 from smcjax.experiments.tables.reader import read_with_options
+
+# The least that a step takes: its data, state and results, on the device and on the host.
+_BYTES_A_STEP = 64
 
 
 def load_data(key: jax.Array, options: DataOptions, entry: Any, parameters: Section) -> Dataset:
@@ -25,12 +29,8 @@ def load_data(key: jax.Array, options: DataOptions, entry: Any, parameters: Sect
         data = _from_table(read_with_options(options.path, options), options.column, entry)
     elif options.builtin is not None:
         data = _builtin(options.builtin, entry)
-    elif hasattr(entry, "simulate"):
-        data = entry.simulate(key, parameters, options.simulate)
     else:
-        blank = Dataset(np.full(options.simulate or 0, np.nan), covariates=covariates)
-        states, y = smcjax.simulate(key, entry.build(parameters, blank), len(blank))
-        data = Dataset(jax.device_get(y), states=jax.device_get(states))
+        data = _simulated(key, options.simulate or 0, entry, parameters, covariates)
     if covariates is not None:
         data = dataclasses.replace(data, covariates=covariates)
     for transform in options.transform:
@@ -40,6 +40,17 @@ def load_data(key: jax.Array, options: DataOptions, entry: Any, parameters: Sect
     if data.num_missing == len(data):
         warnings.warn(f"{data.source}: every observation is missing.", TableWarning, stacklevel=2)
     return data
+
+
+def _simulated(
+    key: jax.Array, length: int, entry: Any, parameters: Section, covariates: DataTable | None
+) -> Dataset:
+    machine.require_memory({"data.simulate": length * _BYTES_A_STEP})
+    if hasattr(entry, "simulate"):
+        return entry.simulate(key, parameters, length)
+    blank = Dataset(np.full(length, np.nan), covariates=covariates)
+    states, y = smcjax.simulate(key, entry.build(parameters, blank), length)
+    return Dataset(jax.device_get(y), states=jax.device_get(states))
 
 
 def _from_table(table: DataTable, column: Column | list[Column] | None, entry: Any) -> Dataset:

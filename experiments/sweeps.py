@@ -6,18 +6,17 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 import smcjax
-from smcjax.experiments import machine
 from smcjax.experiments.config import BatchOptions, Span
 from smcjax.experiments.job import Job
 from smcjax.experiments.options import Section, parse
 from smcjax.experiments.report import Estimate, Report, new_figure
+from smcjax.model_checks import require_pytree
 
 _MAX_ROWS_SHOWN = 40
 _BYTES_A_RESULT = 200
-# Small enough for the progress bar and the checkpoints to move, and large enough to fill a GPU.
-_BYTES_A_CHUNK = {"cpu": 2**21, "other": 2**29}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,41 +45,36 @@ class Sweep:
 
     def memory(self) -> dict[str, int]:
         """The bytes needed, by the setting that drives them."""
-        together = math.ceil(self._chunk_size() / jax.device_count())
-        needs = self._memory_of_one()
-        if together > 1:
-            needs = {"batch.chunk_size": together * sum(needs.values())}
+        needs = self.method.memory(self.job, self.options) if hasattr(self.method, "memory") else {}
+        # A chunk of the default size is one run, or else small beside any memory.
+        together = math.ceil(min(self.batch.chunk_size or 1, self.num_runs) / jax.device_count())
+        needs["batch.chunk_size"] = (together - 1) * sum(needs.values())
         return needs | {"batch.replicates or batch.grid": self.num_runs * _BYTES_A_RESULT}
 
     def run(self) -> Report:
         """Run all. Replicate r has the same key at every point, which smooths the profile."""
-        job, replicates = self.job, self.batch.replicates
-        mesh = np.meshgrid(*self.axes.values(), np.arange(replicates), indexing="ij")
-        *values, replicate = (coordinate.ravel() for coordinate in mesh)
-        points = dict(zip(self.axes, values, strict=True))
-        _validate(job)
+        job = self.job
+        # Inside the batch the values are traced, and the model's own checks see none of them.
+        require_pytree(job.model).validate(job.y)
+        mesh = np.meshgrid(*self.axes.values(), indexing="ij")
+        points = {name: values.ravel() for name, values in zip(self.axes, mesh, strict=True)}
+        point, replicate = np.divmod(np.arange(self.num_runs), self.batch.replicates)
 
-        def run_one(inputs: tuple[dict[str, jax.Array], jax.Array]) -> dict[str, jax.Array]:
-            key = jax.random.fold_in(job.key, inputs[1])
-            return self.method.replicate(key, job.build_model(inputs[0]), job.y, self.options)
+        def run_one(key: jax.Array, models: Partial, y: Any, member: tuple[Any, Any]) -> Any:
+            key = jax.random.fold_in(key, member[1])
+            return self.method.replicate(key, models(member[0]), y, self.options)
 
+        bar = job.progress("Runs")
+        # As arguments and not constants, a new seed, new values or new data reuse the program.
         results = smcjax.batch(
-            run_one,
-            (points, replicate),
-            chunk_size=self._chunk_size(),
-            progress=job.progress(f"{self.num_runs:,} runs"),
+            Partial(run_one, job.key, _models_at(job, points), job.y),
+            (point, replicate),
+            chunk_size=self.batch.chunk_size,
+            progress=lambda done, total: bar(self.num_runs * done // total, self.num_runs),
             checkpoint=job.checkpoint,
         )
-        return self._report({**points, "replicate": replicate}, jax.device_get(results))
-
-    def _memory_of_one(self) -> dict[str, int]:
-        return self.method.memory(self.job, self.options) if hasattr(self.method, "memory") else {}
-
-    def _chunk_size(self) -> int:
-        budget = _BYTES_A_CHUNK["cpu" if jax.default_backend() == "cpu" else "other"]
-        budget = min(budget, (machine.memory_limit() or budget) // 2)
-        fitting = max(1, budget // max(sum(self._memory_of_one().values()), 2**14))
-        return min(self.batch.chunk_size or fitting * jax.device_count(), self.num_runs)
+        inputs = {name: values[point] for name, values in points.items()}
+        return self._report({**inputs, "replicate": replicate}, jax.device_get(results))
 
     def _report(self, inputs: dict[str, np.ndarray], results: dict[str, np.ndarray]) -> Report:
         report, replicates = Report(self.job.title), self.batch.replicates
@@ -131,7 +125,10 @@ class Sweep:
 
 
 def _axis(job: Job, name: str, values: list[float] | Span) -> np.ndarray:
-    current = job.parameter(name)
+    try:
+        current = job.parameter(name)
+    except ValueError as error:
+        raise ValueError(f"batch.grid.{name}: {error}") from None
     declared = type(job.parameters).model_fields[name].annotation
     if declared is int or isinstance(current, bool | str | list | dict | Section):
         raise ValueError(
@@ -146,10 +143,24 @@ def _axis(job: Job, name: str, values: list[float] | Span) -> np.ndarray:
     return np.array(values, dtype=float)
 
 
-def _validate(job: Job) -> None:
-    """Inside the batch the values are traced, and the model's own checks see none of them."""
-    if isinstance(job.model, smcjax.StateSpaceModel | smcjax.DynamicSystem):
-        job.model.validate(job.y)
+def _models_at(job: Job, points: dict[str, np.ndarray]) -> Partial:
+    """The model as a function of a point's number. Only the leaves that vary are repeated."""
+    if not points:
+        return Partial(lambda model, _: model, job.model)
+    shared: list[Any] = []
+    structures = []
+
+    def varying_leaves(params: dict[str, jax.Array]) -> list[Any]:
+        leaves, structure = jax.tree.flatten(job.build_model(params))
+        structures.append(structure)
+        shared.extend(None if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves)
+        return [leaf if isinstance(leaf, jax.core.Tracer) else None for leaf in leaves]
+
+    def model_at(shared: list[Any], varying: list[Any], point: jax.Array) -> Any:
+        pairs = zip(shared, varying, strict=True)
+        return structures[0].unflatten(one if many is None else many[point] for one, many in pairs)
+
+    return Partial(model_at, shared, jax.vmap(varying_leaves)(points))
 
 
 def _pool(runs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

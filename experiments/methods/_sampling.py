@@ -70,11 +70,11 @@ class Truncation(Section):
 
     power: pydantic.NonNegativeFloat = 0.5
     scale: Positive = 1.0
-    soft: bool = False
+    sharpness: Positive | None = None
 
     def build(self) -> Any:
         """The library's truncation."""
-        return smcjax.truncate(**self.model_dump(exclude_unset=True))
+        return smcjax.truncate(**dict(self))
 
 
 class Record(Section):
