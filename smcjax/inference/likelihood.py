@@ -1,0 +1,166 @@
+"""The filter's log likelihood, with a gradient that estimates the score."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.typing import ArrayLike
+
+from smcjax.inference.estimators import ESTIMATORS, choose_estimator, under_estimator
+from smcjax.inference.reverse import filter_and_score
+from smcjax.inputs import PyTree, as_key, as_series, concrete, require_between, require_choice
+from smcjax.model import Model
+from smcjax.pytrees import pytree
+from smcjax.sequential.filter import ParticleFilter
+from smcjax.status import Checked, warn_if_failed
+from smcjax.weights.resampling import Resampler
+from smcjax.weights.schedules import DEFAULT_SCHEDULE, Schedule
+from smcjax.weights.truncation import Truncation
+
+
+def log_likelihood(
+    key: jax.Array,
+    model: Model,
+    y: Any,
+    num_particles: int,
+    *,
+    estimator: str = "auto",
+    discount: ArrayLike = 1.0,
+    resampler: Resampler = "systematic",
+    schedule: Schedule = DEFAULT_SCHEDULE,
+    truncation: Truncation | None = None,
+    generator: str = "auto",
+) -> jax.Array:
+    """The log likelihood of `particle_filter`, a scalar whose gradient estimates the score.
+
+    The gradient is Σ W[i] s[i], over the final weights W and the derivatives s of the log weight
+    along each particle's line of ancestors. It is consistent, with a bias of order T / N, and its
+    product with the likelihood estimate is unbiased for ∇p(y) at any N. Memory grows as N √T.
+    If the run fails, the value is -inf or NaN and the gradient is NaN.
+
+    Args:
+        key, model, y, num_particles: As for `particle_filter`.
+        estimator: "pathwise" differentiates the draws, which have to be continuous in the
+            parameters. "fisher" holds the draws fixed and differentiates `log_initial`,
+            `log_transition` and `log_observation`, so it suits discrete states. "auto" is pathwise
+            unless the model has a jump that Fisher's identity avoids. Differentiating with an
+            estimator that cannot be right for the model raises `ValueError`.
+        discount: λ in [0, 1]. The derivatives of the weights shrink by λ at each step. Below 1 the
+            gradient is biased at any N, but its variance grows as T rather than T².
+        resampler, schedule, truncation, generator: As for `particle_filter`. Truncation biases
+            the gradient as it does the value.
+
+    >>> from smcjax.models import StochasticVolatility
+    >>> model = StochasticVolatility(mu=-1.0, phi=0.9, sigma=0.2)
+    >>> score = jax.grad(log_likelihood, argnums=1)(jax.random.key(0), model, [1.5, -2.0], 1000)
+    >>> bool(score.mu > 0)
+    True
+    """
+    outcome = estimate(
+        key,
+        model,
+        y,
+        num_particles,
+        estimator=estimator,
+        discount=discount,
+        resampler=resampler,
+        schedule=schedule,
+        truncation=truncation,
+        generator=generator,
+    )
+    warn_if_failed(outcome)
+    return outcome.log_likelihood
+
+
+@pytree
+class Outcome(Checked):
+    """A differentiable log likelihood, and how its run ended."""
+
+    log_likelihood: jax.Array
+    status: jax.Array
+    failed_at: jax.Array
+
+
+def estimate(
+    key: jax.Array,
+    model: Model,
+    y: Any,
+    num_particles: int,
+    *,
+    estimator: str = "auto",
+    discount: ArrayLike = 1.0,
+    **filter_options: Any,
+) -> Outcome:
+    """`log_likelihood` with the run's status."""
+    require_choice("estimator", estimator, ESTIMATORS)
+    require_between("discount", discount, 0, 1)
+    if jnp.ndim(discount):
+        raise ValueError(f"discount must be one number, got shape {jnp.shape(discount)}.")
+    sampler = ParticleFilter.of(model, num_particles, **filter_options)
+    y, length = as_series(y)
+    sampler.propagator.validate(y, length)
+    leaves, layout = jax.tree.flatten((sampler.propagator.system, y))
+    rate = None if concrete(discount) == 1 else discount
+    return _estimate(estimator, layout, leaves, _with_system(sampler, None), as_key(key), rate)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _estimate(
+    estimator: str, layout: Any, leaves: list, sampler: ParticleFilter, key: jax.Array, _: Any
+) -> Outcome:
+    return _value(layout, leaves, sampler, key)
+
+
+@functools.partial(_estimate.defjvp, symbolic_zeros=True)
+def _estimate_jvp(estimator: str, layout: Any, inputs: tuple, tangents: tuple) -> tuple:
+    # Which leaves are differentiated decides which estimators are right.
+    moving = tuple(not isinstance(tangent, SymbolicZero) for tangent in tangents[0])
+    outcome, score = _value_and_score(estimator, layout, moving, *inputs)
+    pairs = zip(score, _those(tangents[0], moving), strict=True)
+    change = sum(jnp.real(jnp.sum(slope * tangent)) for slope, tangent in pairs)
+    none: Any = np.zeros((), jax.dtypes.float0)
+    return outcome, Outcome(jnp.asarray(change, outcome.log_likelihood.dtype), none, none)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _value(layout: Any, leaves: list, sampler: ParticleFilter, key: jax.Array) -> Outcome:
+    system, y = layout.unflatten(leaves)
+    result = _with_system(sampler, system).run(key, y)
+    return Outcome(result.log_likelihood, result.status, result.failed_at)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _value_and_score(
+    estimator: str,
+    layout: Any,
+    moving: tuple[bool, ...],
+    leaves: list,
+    sampler: ParticleFilter,
+    key: jax.Array,
+    discount: jax.Array | None,
+) -> tuple[Outcome, list[jax.Array]]:
+    system, y = layout.unflatten(leaves)
+    chosen = choose_estimator(estimator, system, y, moving)
+
+    def build(params: list[jax.Array]) -> tuple[ParticleFilter, PyTree]:
+        given = iter(params)
+        pairs = zip(leaves, moving, strict=True)
+        system, y = layout.unflatten(next(given) if moves else leaf for leaf, moves in pairs)
+        return _with_system(sampler, under_estimator(chosen, system)), y
+
+    state, score = filter_and_score(build, _those(leaves, moving), key, discount)
+    score = [jnp.where(state.tally.ok, part, jnp.nan) for part in score]
+    return Outcome(state.log_likelihood, state.status, state.failed_at), score
+
+
+def _those(items: list, chosen: tuple[bool, ...]) -> list:
+    return [item for item, wanted in zip(items, chosen, strict=True) if wanted]
+
+
+def _with_system(sampler: ParticleFilter, system: Any) -> ParticleFilter:
+    propagator = dataclasses.replace(sampler.propagator, system=system)
+    return dataclasses.replace(sampler, propagator=propagator)

@@ -1,0 +1,175 @@
+"""The filter's reverse pass, in memory that grows as √T.
+
+With stop-gradient resampling, the derivative of the log likelihood in the log weight of particle
+i at step t is its share a[t, i] of the final weight: the sum over its descendants. With a discount
+λ and filter weights W,
+
+    a[t] = (1 - λ) W[t] + λ Σ_children a[t + 1].
+
+At λ = 1 this is what `jax.grad` of `particle_filter` computes. Written out, it needs only the
+particles and ancestors of √T steps at a time, and never differentiates a particle of zero weight,
+whose density often has no finite derivative.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from smcjax.inputs import PyTree
+from smcjax.pytrees import select, take
+from smcjax.sequential.filter import EXTEND, START, FilterState, ParticleFilter
+from smcjax.sequential.records import history
+from smcjax.sequential.streams import Streams
+
+Build: TypeAlias = Callable[[PyTree], tuple[ParticleFilter, PyTree]]
+"""The filter and the series, as functions of the parameters."""
+
+_SHORTEST_BLOCK = 32
+
+
+class _Row(NamedTuple):
+    """What going back through one step needs. The weights serve only a discount."""
+
+    parents: PyTree
+    parent_log_weights: jax.Array | None
+    ancestors: jax.Array
+    resampled: jax.Array
+
+
+class _Adjoint(NamedTuple):
+    """Derivatives of the log likelihood, and the index of a particle that is sure to be alive."""
+
+    params: PyTree
+    particles: list[jax.Array]
+    shares: jax.Array
+    survivor: jax.Array
+
+
+def filter_and_score(
+    build: Build, params: PyTree, key: jax.Array, discount: jax.Array | None
+) -> tuple[FilterState, PyTree]:
+    """The filter's last state, and the gradient of its log likelihood in `params`."""
+    sampler, y = build(params)
+    recording = dataclasses.replace(sampler.propagator, record=history())
+    sampler = dataclasses.replace(sampler, propagator=recording)
+    length = len(jax.tree.leaves(y)[0])
+    size = min(length, max(math.isqrt(length - 1) + 1, _SHORTEST_BLOCK))
+    last = (length - 1) // size
+    first_state = sampler.init(key)
+
+    def step(state: FilterState) -> tuple[FilterState, _Row]:
+        after, info = sampler.step(state, take(y, state.seen))
+        log_weights = None if discount is None else state.relative_log_weights
+        return after, _Row(state.particles, log_weights, info.record.ancestors, info.fired)
+
+    def visit(turn: jax.Array, carry: PyTree) -> PyTree:
+        """Go through the blocks 0, ..., last and back again, differentiating on the way back.
+
+        Both ways share one compiled loop. Two copies might round differently, and a replay that
+        drew other ancestors would not match the block after it.
+        """
+        saved, tape, adjoint = carry
+        block = last - jnp.abs(turn - last)
+        start = block * size
+        steps = jnp.minimum(size, length - start)
+
+        def forward(i: jax.Array, carry: PyTree) -> PyTree:
+            state, row = step(carry[0])
+            return state, _put(carry[1], i, row)
+
+        def backward(i: jax.Array, adjoint: _Adjoint) -> _Adjoint:
+            row, t = take(tape, steps - 1 - i), start + steps - 1 - i
+            adjoint = _through_step(build, params, state.seeds[EXTEND], row, t, adjoint)
+            return _through_resampling(row, discount, adjoint)
+
+        state, tape = lax.fori_loop(jnp.int32(0), steps, forward, (take(saved, block), tape))
+        adjoint = select(turn == last, _at_the_end(params, state), adjoint)
+        adjoint = lax.fori_loop(jnp.int32(0), jnp.where(turn < last, 0, steps), backward, adjoint)
+        return _put(saved, block + 1, state), tape, adjoint
+
+    saved = _put(_rows(first_state, last + 2), 0, first_state)
+    tape = _rows(jax.eval_shape(step, first_state)[1], size)
+    unset = jax.tree.map(jnp.zeros_like, jax.eval_shape(_at_the_end, params, first_state))
+    carry = saved, tape, unset
+    saved, _, adjoint = lax.fori_loop(jnp.int32(0), jnp.int32(2 * last + 1), visit, carry)
+    score = _through_start(build, params, first_state.seeds[START], adjoint)
+    return jax.tree.map(lambda rows: rows[-1], saved), score
+
+
+def _at_the_end(params: PyTree, state: FilterState) -> _Adjoint:
+    zeros = jax.tree.map(jnp.zeros_like, (params, _inexact(state.particles)))
+    survivor = jnp.argmax(state.log_weights).astype(jnp.int32)
+    return _Adjoint(*zeros, jnp.exp(state.log_weights), survivor)
+
+
+def _through_step(
+    build: Build, params: PyTree, seed: jax.Array, row: _Row, t: jax.Array, adjoint: _Adjoint
+) -> _Adjoint:
+    """From the particles after step t to the copies that it extended."""
+    numbers = _living_numbers(adjoint)
+    leaves, layout = jax.tree.flatten(take(row.parents, take(row.ancestors, numbers)))
+
+    def extend(params: PyTree, inexact: list[jax.Array]) -> tuple[list[jax.Array], jax.Array]:
+        sampler, y = build(params)
+        moving = iter(inexact)
+        copies = layout.unflatten(next(moving) if _inexact(leaf) else leaf for leaf in leaves)
+        step = sampler.propagator.extend(seed, numbers, Streams(copies, None), take(y, t), t)
+        log_ratio = jnp.asarray(step.log_ratio)
+        if sampler.truncation is not None:
+            log_ratio = sampler.truncation.cap(log_ratio, sampler.num_particles)
+        return _inexact(step.stream.particles), step.log_weight + log_ratio
+
+    _, pull_back = jax.vjp(extend, params, _inexact(leaves))
+    score, particles = pull_back((adjoint.particles, adjoint.shares))
+    total = jax.tree.map(jnp.add, adjoint.params, score)
+    return adjoint._replace(params=total, particles=particles)
+
+
+def _through_resampling(row: _Row, discount: jax.Array | None, adjoint: _Adjoint) -> _Adjoint:
+    """From the copies to their parents."""
+
+    def to_parents(values: jax.Array) -> jax.Array:
+        parents = jnp.zeros_like(values).at[row.ancestors]
+        return parents.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+    particles, shares = lax.cond(
+        row.resampled,
+        lambda children: jax.tree.map(to_parents, children),
+        lambda children: children,
+        (adjoint.particles, adjoint.shares),
+    )
+    if row.parent_log_weights is not None:
+        shares += (1 - discount) * (jnp.exp(row.parent_log_weights) / len(shares) - shares)
+    return _Adjoint(adjoint.params, particles, shares, row.ancestors[adjoint.survivor])
+
+
+def _through_start(build: Build, params: PyTree, seed: jax.Array, adjoint: _Adjoint) -> PyTree:
+    def start(params: PyTree) -> list[jax.Array]:
+        propagator = build(params)[0].propagator
+        return _inexact(propagator.start(seed, _living_numbers(adjoint)).particles)
+
+    (score,) = jax.vjp(start, params)[1](adjoint.particles)
+    return jax.tree.map(jnp.add, adjoint.params, score)
+
+
+def _living_numbers(adjoint: _Adjoint) -> jax.Array:
+    """A particle with no share stands in as the survivor: 0 times its derivative is then 0."""
+    numbers = jnp.arange(len(adjoint.shares), dtype=jnp.int32)
+    return jnp.where(adjoint.shares > 0, numbers, adjoint.survivor)
+
+
+def _inexact(tree: PyTree) -> list[jax.Array]:
+    return [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+
+
+def _rows(like: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), like)
+
+
+def _put(rows: PyTree, index: jax.Array | int, row: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, index, 0), rows, row)
