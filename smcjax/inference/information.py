@@ -1,0 +1,86 @@
+"""The observed information, from differences of noisy scores.
+
+Second derivatives of one filter run are too noisy on a long series. Instead each sweep takes
+central differences of the score, about a standard error wide, along the axes in which the
+information found so far is the identity.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.tree_util import Partial
+
+from smcjax.inference.objective import Objective
+from smcjax.inference.parameters import typical_size
+from smcjax.loop import Progress, run_loop
+
+# The first sweeps find each coordinate's scale and the next the correlations. The rest count.
+_SCALING, _UNCOUNTED, NUM_SWEEPS = 6, 10, 36
+# In standard errors: narrower differences are noisier, and wider ones see more than the curvature.
+_REACH = 0.7
+
+
+class Curvature(NamedTuple):
+    """The inverse information, and the rise to the top of the quadratic. NaN if there is none."""
+
+    covariance: jax.Array
+    remaining_gain: jax.Array
+
+
+class _Sweep(NamedTuple):
+    information: jax.Array
+    score: jax.Array
+    counts: jax.Array
+
+
+def measure_curvature(
+    key: jax.Array, objective: Objective, position: jax.Array, progress: Progress | None
+) -> Curvature:
+    """Measure around a position, with 72 gradients for each of its coordinates."""
+    root = jnp.diag(30 / typical_size(position))
+    step = Partial(_sweep, key, objective, position)
+    return _summarise(run_loop(step, root, NUM_SWEEPS, progress)[1])
+
+
+def _sweep(
+    key: jax.Array, objective: Objective, position: jax.Array, root: jax.Array, index: jax.Array
+) -> tuple[jax.Array, _Sweep]:
+    """`root` is the Cholesky factor of the current guess of the information."""
+    size, identity = len(position), jnp.eye(len(position))
+    axes = solve_triangular(root, identity, lower=True)
+    points = position + _REACH * jnp.concatenate([axes, -axes])
+    keys = jax.random.split(jax.random.fold_in(key, index), 2 * size)
+    scores = lax.map(lambda pair: objective.value_and_score(*pair)[1], (keys, points))
+    falls = (scores[size:] - scores[:size]) / (2 * _REACH)
+    usable = jnp.all(jnp.isfinite(falls), axis=1)
+    ratio = _product(axes, falls.T)
+    # An axis that reaches outside the model's domain is made to look steep, which shortens it.
+    ratio = jnp.where(usable & usable[:, None], (ratio + ratio.T) / 2, 0.0)
+    ratio += jnp.diag(jnp.where(usable, 0.0, 10.0))
+
+    def rescaled() -> jax.Array:
+        return jnp.diag(jnp.sqrt(jnp.clip(jnp.diag(ratio), 0.1, 100)))
+
+    def blended() -> jax.Array:
+        weight = 2 / (index - _SCALING + 5)
+        values, vectors = jnp.linalg.eigh(identity + weight * (ratio - identity))
+        return jnp.linalg.cholesky(_product(vectors * jnp.clip(values, 0.5, 4), vectors.T))
+
+    information = _product(_product(root, ratio), root.T)
+    sweep = _Sweep(information, scores.mean(axis=0), jnp.all(usable) & (index >= _UNCOUNTED))
+    return _product(root, lax.cond(index < _SCALING, rescaled, blended)), sweep
+
+
+@jax.jit
+def _summarise(sweeps: _Sweep) -> Curvature:
+    information = jnp.mean(sweeps.information, axis=0, where=sweeps.counts[:, None, None])
+    score = jnp.mean(sweeps.score, axis=0, where=sweeps.counts[:, None])
+    covariance = cho_solve((jnp.linalg.cholesky(information), True), jnp.eye(len(score)))
+    return Curvature(covariance, jnp.sum(score * covariance * score[:, None]) / 2)
+
+
+def _product(left: jax.Array, right: jax.Array) -> jax.Array:
+    return jnp.matmul(left, right, precision="highest")
