@@ -1,3 +1,51 @@
-"""Dynamic generalised linear models."""
+"""Dynamic generalised linear models: conjugate updating, backward sampling and CUBS."""
 
-__all__: list[str] = []
+from smcjax.dglm.backward import Smoothed, backward_sample, smooth
+from smcjax.dglm.components import (
+    autoregression,
+    custom,
+    intercept,
+    level,
+    regression,
+    seasonal,
+    transfer,
+    trend,
+)
+from smcjax.dglm.continuous import Gamma, LogNormal, Normal
+from smcjax.dglm.counts import Binomial, Poisson
+from smcjax.dglm.family import Family, Update
+from smcjax.dglm.forward import ForwardFilter, ForwardResult, forward_filter
+from smcjax.dglm.model import Model
+from smcjax.dglm.priors import GammaPrior, InverseGamma, NormalPrior, Prior, UniformPrior
+from smcjax.dglm.system import Components
+
+__all__ = [
+    "Binomial",
+    "Components",
+    "Family",
+    "ForwardFilter",
+    "ForwardResult",
+    "Gamma",
+    "GammaPrior",
+    "InverseGamma",
+    "LogNormal",
+    "Model",
+    "Normal",
+    "NormalPrior",
+    "Poisson",
+    "Prior",
+    "Smoothed",
+    "UniformPrior",
+    "Update",
+    "autoregression",
+    "backward_sample",
+    "custom",
+    "forward_filter",
+    "intercept",
+    "level",
+    "regression",
+    "seasonal",
+    "smooth",
+    "transfer",
+    "trend",
+]

@@ -1,0 +1,97 @@
+"""Linear algebra for the small matrices of a state-space model, one at a time: batch by `vmap`.
+
+Up to order 4 everything is unrolled into elementwise terms, which fuse with their neighbours where
+a library call would not. Nothing here can be rounded to TF32, and singular input is welcome.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+_MAX_UNROLLED = 4
+
+
+def dot(left: jax.Array, right: jax.Array) -> jax.Array:
+    """The inner product along the last axis, broadcast over the others."""
+    size = right.shape[-1]
+    if size > _MAX_UNROLLED:
+        return jnp.sum(left * right, axis=-1)
+    terms = [left[..., j] * right[..., j] for j in range(size)]
+    return sum(terms[1:], terms[0])
+
+
+def matvec(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    """`matrix @ vector`."""
+    return dot(matrix, vector[..., None, :])
+
+
+def matmul(left: jax.Array, right: jax.Array) -> jax.Array:
+    """`left @ right`."""
+    if left.shape[-1] > _MAX_UNROLLED:
+        return jnp.matmul(left, right, precision="highest")
+    return dot(left[..., :, None, :], right.mT[..., None, :, :])
+
+
+def cholesky(matrix: jax.Array, min_pivot: float | None = None) -> jax.Array:
+    """A lower triangular L with L Lᵀ = matrix.
+
+    A singular matrix gives zero columns, and a negative one NaN. Where the squared pivots are
+    known to be at least `min_pivot`, giving it keeps rounding from taking them below that.
+    """
+    size = len(matrix)
+    tolerance = 8 * size * jnp.finfo(matrix.dtype).eps * jnp.diag(matrix)
+    rows = jnp.arange(size)
+
+    def eliminate(rest: jax.Array, j: jax.Array) -> tuple[jax.Array, jax.Array]:
+        square = rest[j, j] if min_pivot is None else jnp.maximum(rest[j, j], min_pivot)
+        vanishes = (jnp.abs(square) <= tolerance[j]) & (min_pivot is None)
+        pivot = jnp.sqrt(jnp.where(vanishes, 1.0, square))
+        column = jnp.where(rows == j, pivot, rest[:, j] / pivot)
+        column = jnp.where(vanishes | (rows < j), 0.0, column)
+        return rest - jnp.outer(column, column), column
+
+    return _sweep(eliminate, matrix, size).T
+
+
+def triangularise(factor: jax.Array) -> jax.Array:
+    """A square, lower triangular L with L Lᵀ = factor factorᵀ, by modified Gram-Schmidt.
+
+    A row that is a combination of earlier rows, to within rounding, leaves a zero column. Unlike
+    a library QR, this has finite gradients where the rank is deficient.
+    """
+    size = len(factor)
+    tolerance = (4 * jnp.finfo(factor.dtype).eps) ** 2 * dot(factor, factor)
+
+    def project_out(rows: jax.Array, j: jax.Array) -> tuple[jax.Array, jax.Array]:
+        square = dot(rows[j], rows[j])
+        vanishes = square <= tolerance[j]
+        direction = jnp.where(vanishes, 0.0, rows[j] / jnp.sqrt(jnp.where(vanishes, 1.0, square)))
+        column = jnp.where(jnp.arange(size) < j, 0.0, dot(rows, direction))
+        return rows - jnp.outer(column, direction), column
+
+    return _sweep(project_out, factor, size).T
+
+
+def invert_lower(root: jax.Array) -> jax.Array:
+    """The inverse of a lower triangular matrix. A zero pivot leaves a zero row."""
+    size = len(root)
+
+    def substitute(rest: jax.Array, j: jax.Array) -> tuple[jax.Array, jax.Array]:
+        vanishes = root[j, j] == 0
+        row = jnp.where(vanishes, 0.0, rest[j] / jnp.where(vanishes, 1.0, root[j, j]))
+        return rest - jnp.outer(root[:, j], row), row
+
+    return _sweep(substitute, jnp.eye(size, dtype=root.dtype), size)
+
+
+def _sweep(step: Callable, start: jax.Array, size: int) -> jax.Array:
+    """Stack the outputs of `rest, output = step(rest, j)` for j < size."""
+    if size > _MAX_UNROLLED:
+        return lax.scan(step, start, jnp.arange(size))[1]
+    rest, outputs = start, []
+    for j in range(size):
+        rest, output = step(rest, j)
+        outputs.append(output)
+    return jnp.stack(outputs)
