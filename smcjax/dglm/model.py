@@ -141,7 +141,7 @@ class Model(StateSpaceModel):
         return self.family.at(times).mean(self.system(times).predictor(states))
 
     def sample_initial(self, key: jax.Array) -> jax.Array:
-        mean, root = self._first_state()
+        mean, root = self.first_state()
         return mean + matvec(root, jax.random.normal(key, root.shape[1:]))
 
     def sample_transition(self, key: jax.Array, x: jax.Array, t: jax.Array) -> jax.Array:
@@ -156,7 +156,7 @@ class Model(StateSpaceModel):
         return self.family.at(t).sample(key, self.system(t).predictor(x))
 
     def log_initial(self, x: jax.Array) -> jax.Array:
-        mean, root = self._first_state()
+        mean, root = self.first_state()
         return _log_normal(root, x - mean)
 
     def log_transition(self, x_next: jax.Array, x: jax.Array, t: jax.Array) -> jax.Array:
@@ -168,7 +168,8 @@ class Model(StateSpaceModel):
         system = self.system(t)
         return _log_normal(system.loading, x_next - system.expected(x))
 
-    def _first_state(self) -> tuple[jax.Array, jax.Array]:
+    def first_state(self) -> tuple[jax.Array, jax.Array]:
+        """The prior mean of θ[0], and a factor L with L Lᵀ its covariance."""
         (mean, root), system = self.components.initial(), self.system(0)
         return system.expected(mean), jnp.hstack([matmul(system.transition, root), system.loading])
 

@@ -1,5 +1,6 @@
 """What every Markov chain sampler returns."""
 
+import dataclasses
 import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -27,6 +28,7 @@ class Posterior(Checked):
         acceptance_rates: For each kind of move, the share accepted after warm-up, shape (chains,).
         status: The `Status` of each chain, shape (chains,).
         failed_at: Where each chain first failed, or -1.
+        details: Facts about the run, such as what warm-up chose.
 
     >>> draws = {"slope": np.random.default_rng(0).normal(2.0, 0.1, size=(4, 500))}
     >>> posterior = Posterior(draws, {}, status=np.zeros(4, int), failed_at=np.full(4, -1))
@@ -38,6 +40,7 @@ class Posterior(Checked):
     acceptance_rates: dict[str, jax.Array]
     status: jax.Array
     failed_at: jax.Array
+    details: dict[str, jax.Array] = dataclasses.field(default_factory=dict)
 
     def ess(self) -> PyTree:
         """The bulk effective sample size of every quantity, laid out like `draws`."""

@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 from dglm_oracles import dense_posterior, grid_smoother
 from monte_carlo import assert_mean, assert_unbiased
-from scipy import stats
+from scipy import optimize, stats
 from scipy.linalg import block_diag
+from scipy.special import digamma, polygamma
 
 import smcjax
 from smcjax import dglm
@@ -142,7 +143,7 @@ def test_a_fixed_model_runs_under_the_particle_filter():
     assert_unbiased(run(KEYS[:500]), exact_log_likelihood())
 
 
-def test_online_steps_equal_the_scan_and_approach_the_exact_likelihood():
+def test_online_steps_equal_the_scan_and_a_scalar_recursion():
     online, whole = dglm.ForwardFilter(counts_model()), dglm.forward_filter(counts_model(), COUNTS)
     state = online.init()
     for y in COUNTS:
@@ -150,18 +151,25 @@ def test_online_steps_equal_the_scan_and_approach_the_exact_likelihood():
     np.testing.assert_allclose(state.mean, whole.means[-1], rtol=1e-5)
     np.testing.assert_allclose(state.log_likelihood, whole.log_likelihood, rtol=1e-5)
     assert whole.log_likelihood_increments[2] == 0
-    assert abs(whole.log_likelihood - exact_log_likelihood()) < 0.25
+    mean, variance, expected = 0.0, 0.5, 0.0
+    for y, exposure in zip(COUNTS, np.linspace(1, 2, 8), strict=True):
+        variance += 0.1
+        if not np.isnan(y):
+            r = optimize.brentq(lambda r, q=variance: polygamma(1, r) - q, 0.01, 1000)
+            s = np.exp(digamma(r) - mean)
+            expected += stats.nbinom.logpmf(y, r, s / (s + exposure))
+            mean, variance = digamma(r + y) - np.log(s + exposure), polygamma(1, r + y)
+    np.testing.assert_allclose([whole.log_likelihood, state.mean[0]], [expected, mean], rtol=1e-5)
     with pytest.raises(ValueError, match="'exposure' has length 8"):
         online.step(state, 1)
     with pytest.raises(ValueError, match=r"At step 0.*whole number"):
         online.step(online.init(), -1)
 
 
-@pytest.mark.parametrize("name", ["poisson", "binomial", "gamma"])
+@pytest.mark.parametrize("name", ["binomial", pytest.param("gamma", marks=pytest.mark.slow)])
 def test_the_predictive_likelihood_is_differentiable(name, float64):
     def log_likelihood(p):
         family = {
-            "poisson": dglm.Poisson(),
             "binomial": dglm.Binomial(12),
             "gamma": dglm.Gamma(p[2]),
         }

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from monte_carlo import assert_mean
 from scipy import stats
 from scipy.linalg import block_diag
 from scipy.special import logsumexp
@@ -82,3 +83,9 @@ def grid_smoother(
 def posterior_weights(log_densities):
     """Normalised weights of the nodes of an even grid of parameters."""
     return np.exp(log_densities - logsumexp(log_densities))
+
+
+def assert_chain_mean(draws, expected):
+    """Compare the mean of (chains, samples, ...) draws with its exact value, by batch means."""
+    draws = np.asarray(draws, float)
+    assert_mean(draws.reshape(40, -1, *draws.shape[2:]).mean(axis=1), expected)

@@ -1,0 +1,140 @@
+"""Draws of what comes after the series."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from smcjax.dglm.backward import require_match
+from smcjax.dglm.forward import ForwardResult
+from smcjax.dglm.model import Model
+from smcjax.dglm.whitening import propagate
+from smcjax.inputs import as_key, concrete, require_between, require_count
+from smcjax.keys import draw_seeds, key_at
+from smcjax.linalg import matvec
+from smcjax.mcmc import Posterior
+from smcjax.pytrees import pytree
+from smcjax.status import Checked, Status, warn_if_failed
+
+
+@pytree
+class Forecast(Checked):
+    """Joint draws of the next steps.
+
+    Attributes:
+        observations: y, (samples, steps). A value too large to hold is inf, and sets the status.
+        means: E[y | η], (samples, steps).
+        states: θ, (samples, steps, p).
+        failed_at: The first step ahead, from 0, at which a draw is not finite, or -1.
+    """
+
+    observations: jax.Array
+    means: jax.Array
+    states: jax.Array
+    status: jax.Array
+    failed_at: jax.Array
+
+    def interval(self, probability: float = 0.95) -> tuple[jax.Array, jax.Array]:
+        """The ends, each (steps,), of the central predictive interval of y."""
+        require_between("probability", probability, 0, 1)
+        tail = (1 - probability) / 2
+        low = jnp.quantile(self.observations, tail, axis=-2, method="lower")
+        return low, jnp.quantile(self.observations, 1 - tail, axis=-2, method="higher")
+
+
+def forecast(
+    key: jax.Array,
+    model: Model,
+    fit: Posterior | ForwardResult,
+    num_steps: int,
+    *,
+    num_samples: int = 4000,
+) -> Forecast:
+    """Simulate `num_steps` steps past the end of the series. Covariates have to reach that far.
+
+    From the `Posterior` of `smcjax.cubs`, the draws are evenly spaced among its own, and carry the
+    uncertainty of the parameters. From `forward_filter`, the last state is drawn from N(m, C).
+
+    >>> from smcjax import dglm
+    >>> model = dglm.Model(dglm.Poisson(), dglm.level(variance=0.05))
+    >>> ahead = dglm.forecast(jax.random.key(0), model, dglm.forward_filter(model, [4, 2, 5]), 6)
+    >>> low, high = ahead.interval(0.9)
+    >>> ahead.observations.shape, high.shape
+    ((4000, 6), (6,))
+    """
+    num_steps, count = (
+        require_count("num_steps", num_steps),
+        require_count("num_samples", num_samples),
+    )
+    if isinstance(fit, Posterior):
+        seen, values, means = _from_posterior(model, fit, count)
+        root = jnp.zeros((model.num_states, model.num_states))
+    else:
+        require_match(model, fit)
+        seen, values, root = jnp.int32(len(fit.means)), {}, fit.roots[-1]
+        means = jnp.broadcast_to(fit.means[-1], (count, model.num_states))
+    if concrete(fit.status) is not None:
+        fit.check()
+    if (known := concrete(seen)) is not None:
+        model.require_length(int(known) + num_steps)
+    result = _simulate(as_key(key), model, values, means, root, seen, num_steps)
+    warn_if_failed(result)
+    return result
+
+
+def _from_posterior(
+    model: Model, posterior: Posterior, count: int
+) -> tuple[jax.Array, dict, jax.Array]:
+    model.check(None)
+    draws = posterior.draws if "seen" in posterior.details else {}
+    last = draws["states"][:, :, -1] if "states" in draws else draws.get("final_state")
+    if last is None or last.shape[2:] != (model.num_states,) or set(model.priors) - set(draws):
+        raise ValueError(
+            "A forecast needs one posterior from smcjax.cubs for this same model, with "
+            '"states" or "final_state" in its store.'
+        )
+    total = last.shape[0] * last.shape[1]
+    picks = jnp.divmod(jnp.linspace(0, total - 1, count).round().astype(int), last.shape[1])
+    return (
+        posterior.details["seen"],
+        {name: draws[name][picks] for name in model.priors},
+        last[picks],
+    )
+
+
+@functools.partial(jax.jit, static_argnames="num_steps")
+def _simulate(
+    key: jax.Array,
+    model: Model,
+    values: dict,
+    means: jax.Array,
+    root: jax.Array,
+    seen: jax.Array,
+    num_steps: int,
+) -> Forecast:
+    times, seeds = seen + jnp.arange(num_steps), draw_seeds(key, 2)
+
+    def simulate_one(number: jax.Array, values: dict, mean: jax.Array) -> tuple[jax.Array, ...]:
+        fixed = model.fix(values)
+        system, family = fixed.system(times), fixed.family.at(times)
+        start = mean + matvec(root, jax.random.normal(key_at(seeds[0], 0, number), mean.shape))
+        noise = jax.random.normal(
+            key_at(seeds[0], 1, number), (num_steps, system.loading.shape[-1])
+        )
+        states = propagate(start, system.transition, system.drift + matvec(system.loading, noise))[
+            1:
+        ]
+        eta = system.predictor(states)
+        return (
+            family.sample(key_at(seeds[1], 0, number, "threefry2x32"), eta),
+            family.mean(eta),
+            states,
+        )
+
+    y, expected, states = jax.vmap(simulate_one)(jnp.arange(len(means)), values, means)
+    undefined = jnp.any(jnp.isnan(y) | jnp.isnan(expected), axis=0)
+    failed = undefined | jnp.any(jnp.isinf(y), axis=0)
+    first = jnp.argmax(failed)
+    status = failed[first] * jnp.where(undefined[first], Status.MODEL_NAN, Status.OVERFLOW)
+    failed_at = jnp.where(failed[first], first, -1)
+    return Forecast(y, expected, states, status.astype(jnp.int32), failed_at.astype(jnp.int32))

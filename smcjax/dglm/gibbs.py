@@ -1,0 +1,147 @@
+"""The paper's samplers: a move of the path, then each parameter given the path."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from smcjax.dglm.forward import MOMENTS
+from smcjax.dglm.kernel import Clock, Kernel, Outcome, Target, accepts, log_ratio
+from smcjax.dglm.path_moves import MOVES, disturbances, pseudo_inverse
+from smcjax.dglm.priors import InverseGamma, Prior
+from smcjax.dglm.walk import WALK_ACCEPTANCE
+from smcjax.dglm.whitening import Noise, Sites, find_mode, unroll, whiten
+from smcjax.inputs import concrete, require_choice
+from smcjax.linalg import dot
+from smcjax.pytrees import pytree, static
+
+
+class Chain(NamedTuple):
+    """The parameters, the path, and the log step size of each parameter's random walk."""
+
+    coordinates: jax.Array
+    path: jax.Array
+    log_steps: jax.Array
+
+
+@pytree
+class Scheme(Kernel):
+    """One of the seven samplers of Ravines, Migon and Schmidt.
+
+    "I" is their plain CUBS, and "III" moves one disturbance at a time. The other five move one
+    state at a time, and so need a nonsingular W. A state variance with an inverse gamma prior is
+    then drawn from its conditional, and any other parameter takes a tuned random-walk step.
+
+    Attributes:
+        name: "I" to "VII".
+        moments: As in `forward_filter`, for schemes I and II.
+
+    >>> kernel = Scheme("I", moments="approximate")
+    """
+
+    name: str = static()
+    moments: str = static(default="solved")
+
+    def validate(self, target: Target) -> None:
+        require_choice("The scheme", self.name, MOVES)
+        require_choice("moments", self.moments, MOMENTS)
+        model, singular = target.model, len(target.model.components.noise) < target.model.num_states
+        for block in model.components.blocks:
+            unknown = [k for k, x in block.parameters.items() if isinstance(x, Prior)]
+            fixed = [concrete(block.parameters[k]) for k in block.noise if k not in unknown]
+            noiseless = any(value is not None and value == 0 for value in fixed)
+            if noiseless and (dynamics := set(unknown) & {*block.lags, "gain"}):
+                raise ValueError(
+                    f"With no noise the path fixes {block.label(min(dynamics))}, so scheme "
+                    f'{self.name} could never move it. Use kernel="adaptive".'
+                )
+            loading = concrete(block.arrays["loading"])
+            singular |= noiseless or (loading is not None and not loading.any(axis=-2).all())
+        if singular and self.name not in ("I", "III"):
+            raise ValueError(
+                f"Scheme {self.name} moves one state at a time, which a singular W forbids. Give "
+                'every state a positive variance, or use kernel="adaptive", "I" or "III".'
+            )
+
+    def init(self, key: jax.Array, target: Target, num_chains: int) -> Chain:
+        start_key, path_key = jax.random.split(key)
+        centre, coordinates = target.start(start_key, num_chains)
+        mode = find_mode(target.given(centre))
+
+        def first_path(key: jax.Array, coordinates: jax.Array) -> jax.Array:
+            # The mode itself is too smooth: a variance drawn given it would collapse.
+            given = target.given(coordinates)
+            slope, curvature = given.expand(mode)
+            whitening = whiten(given, Sites(curvature, slope + curvature * mode))
+            z = jax.random.normal(key, whitening.bias.steps.shape)
+            paths, log_terms = jax.vmap(
+                lambda scale: unroll(given, whitening, Noise(0 * whitening.bias.initial, scale * z))
+            )(jnp.array([1.0, 0.3, 0.0]))
+            return paths[jnp.argmax(jnp.isfinite(log_terms).sum(axis=1))]
+
+        paths = jax.vmap(first_path)(jax.random.split(path_key, num_chains), coordinates)
+        return Chain(coordinates, paths, jnp.full_like(coordinates, -2.0))
+
+    def step(
+        self, key: jax.Array, state: Chain, target: Target, clock: Clock
+    ) -> tuple[Chain, Outcome]:
+        def step_one(key: jax.Array, chain: Chain) -> tuple[Chain, Outcome]:
+            path_key, variance_key, walk_key = jax.random.split(key, 3)
+            path, share = MOVES[self.name](
+                path_key, chain.path, target.given(chain.coordinates), self.moments
+            )
+            chain, accepted = chain._replace(path=path), {"states": share}
+            conjugate = _is_conjugate(target)
+            if conjugate.any():
+                chain = _draw_variances(variance_key, chain, target)
+            if not conjugate.all():
+                chain, accepted["parameters"] = _walk(walk_key, chain, target, clock)
+            given = target.given(chain.coordinates)
+            eta = given.system.predictor(path[1:])
+            log_terms = jnp.where(jnp.isnan(eta), jnp.nan, given.log_likelihoods(eta))
+            return chain, Outcome(chain.coordinates, path, log_terms, accepted)
+
+        return jax.vmap(step_one)(jax.random.split(key, len(state.path)), state)
+
+
+def _is_conjugate(target: Target) -> np.ndarray:
+    noise, priors = target.model.components.noise, target.model.priors
+    return np.array([k in noise and isinstance(x, InverseGamma) for k, x in priors.items()], bool)
+
+
+def _draw_variances(key: jax.Array, chain: Chain, target: Target) -> Chain:
+    given, coordinates = target.given(chain.coordinates), chain.coordinates
+    u = disturbances(given, chain.path)
+    active = jnp.broadcast_to(pseudo_inverse(given.system.loading)[1] > 0, u.shape)
+    for j, (name, prior) in enumerate(target.model.priors.items()):
+        columns = np.array(target.model.components.noise) == name
+        if columns.any() and isinstance(prior, InverseGamma):
+            shape = 0.5 * jnp.sum(active & columns) + prior.shape
+            scale = 0.5 * jnp.sum(u**2 * columns) * prior.value(coordinates[j]) + prior.scale
+            draw = jnp.log(scale / jax.random.gamma(jax.random.fold_in(key, j), shape))
+            possible = jnp.isfinite(prior.log_density(draw))
+            coordinates = coordinates.at[j].set(jnp.where(possible, draw, coordinates[j]))
+    return chain._replace(coordinates=coordinates)
+
+
+def _walk(key: jax.Array, chain: Chain, target: Target, clock: Clock) -> tuple[Chain, jax.Array]:
+    def log_terms(coordinates: jax.Array) -> tuple[jax.Array, jax.Array]:
+        given = target.given(coordinates)
+        u, pivots = disturbances(given, chain.path), pseudo_inverse(given.system.loading)[1]
+        log_volume = jnp.sum(jnp.log(jnp.where(pivots > 0, pivots, 1.0)), axis=-1)
+        log_likelihoods = given.log_likelihoods(given.system.predictor(chain.path[1:]))
+        return log_likelihoods - 0.5 * dot(u, u) - log_volume, target.log_prior(coordinates)
+
+    def move(chain: Chain, inputs: tuple) -> tuple[Chain, jax.Array]:
+        (step_key, accept_key), j = inputs
+        new = chain.coordinates.at[j].add(jnp.exp(chain.log_steps[j]) * jax.random.normal(step_key))
+        terms, log_priors = jax.vmap(log_terms)(jnp.stack([new, chain.coordinates]))
+        taken = accepts(accept_key, jnp.sum(log_ratio(*terms)) + log_priors[0] - log_priors[1])
+        log_steps = chain.log_steps.at[j].add(clock.adaptation_rate * (taken - WALK_ACCEPTANCE))
+        return Chain(jnp.where(taken, new, chain.coordinates), chain.path, log_steps), taken
+
+    columns = np.flatnonzero(~_is_conjugate(target))
+    chain, taken = lax.scan(move, chain, (jax.random.split(key, (len(columns), 2)), columns))
+    return chain, jnp.mean(taken, dtype=float)

@@ -1,0 +1,236 @@
+"""The seven ways to move the path that Ravines, Migon and Schmidt compare.
+
+Each takes a key, a path (T + 1, p), a target with given parameters and the kind of conjugate
+moments, and returns the new path and the share of its proposals that were accepted.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from smcjax.dglm.backward import run_smoother, sample_path
+from smcjax.dglm.forward import ForwardFilter, run_forward
+from smcjax.dglm.kernel import Target, accepts, log_ratio
+from smcjax.dglm.whitening import propagate
+from smcjax.linalg import cholesky, dot, invert_lower, matmul, matvec, triangularise
+
+Moved: TypeAlias = tuple[jax.Array, jax.Array]
+
+
+class Proposal(NamedTuple):
+    """The normal law of mean + spread z, where whitener is the inverse of spread."""
+
+    mean: jax.Array
+    spread: jax.Array
+    whitener: jax.Array
+    log_determinant: jax.Array
+
+    @classmethod
+    def of_root(cls, mean: jax.Array, factor: jax.Array) -> "Proposal":
+        """From any square root of the covariance."""
+        root = triangularise(factor)
+        return cls(mean, root, invert_lower(root), jnp.sum(jnp.log(jnp.diag(root))))
+
+    @classmethod
+    def newton(cls, point: jax.Array, gradient: jax.Array, precision: jax.Array) -> "Proposal":
+        """From the gradient and curvature of a log density at a point."""
+        root = cholesky(precision)
+        inverse = invert_lower(root)
+        mean = point + matvec(inverse.T, matvec(inverse, gradient))
+        return cls(mean, inverse.T, root.T, -jnp.sum(jnp.log(jnp.diag(root))))
+
+    def draw(self, key: jax.Array) -> jax.Array:
+        """One draw for each mean."""
+        return self.mean + matvec(self.spread, jax.random.normal(key, self.mean.shape))
+
+    def log_density(self, x: jax.Array) -> jax.Array:
+        """Up to a constant."""
+        white = matvec(self.whitener, x - self.mean)
+        return -0.5 * dot(white, white) - self.log_determinant
+
+
+@functools.partial(jnp.vectorize, signature="(p,k)->(k,p),(k)")
+def pseudo_inverse(loading: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """What recovers u from loading u, and the pivots of its volume. Zero columns give 0."""
+    root = triangularise(loading.T)
+    inverse = invert_lower(root)
+    return matmul(inverse.T, matmul(inverse, loading.T)), jnp.diag(root)
+
+
+def disturbances(target: Target, path: jax.Array) -> jax.Array:
+    """The u, (T, k), that lead from each state of the path to the next."""
+    system = target.system
+    return matvec(pseudo_inverse(system.loading)[0], path[1:] - system.expected(path[:-1]))
+
+
+def whole_path(key: jax.Array, path: jax.Array, target: Target, moments: str) -> Moved:
+    """Scheme I: conjugate updating, then backward sampling.
+
+    The proposal is the prior times N(η; f*, q*) / N(η; f, q) at each time, so the prior, singular
+    or not, cancels from the ratio. The current path is weighed under the new proposal too.
+    """
+    proposal_key, accept_key = jax.random.split(key)
+    filtered = run_forward(ForwardFilter(target.model, moments), target.y)
+    f, q, f_star, q_star = filtered.predictor
+
+    def log_weights(path: jax.Array) -> jax.Array:
+        eta = target.system.predictor(path[1:])
+        sites = 0.5 * ((eta - f) ** 2 / q - (eta - f_star) ** 2 / q_star)
+        return target.log_likelihoods(eta) - jnp.where(q > 0, sites, 0.0)
+
+    proposed = sample_path(proposal_key, target.model, filtered)
+    new, old = jax.vmap(log_weights)(jnp.stack([proposed, path]))
+    taken = accepts(accept_key, jnp.sum(log_ratio(new, old))) & jnp.all(jnp.isfinite(new))
+    return jnp.where(taken, proposed, path), taken.astype(float)
+
+
+def smoothed_marginals(key: jax.Array, path: jax.Array, target: Target, moments: str) -> Moved:
+    """Scheme II: each state from its smoothed moments under conjugate updating."""
+    proposal = _smoothed(target, moments)
+    return _single_moves(key, path, target, lambda _: proposal)
+
+
+def single_disturbances(key: jax.Array, path: jax.Array, target: Target, moments: str) -> Moved:
+    """Scheme III (Gamerman): each disturbance from its conditional in the linearised model.
+
+    A disturbance moves every later predictor, so a sweep costs O(T²).
+    """
+    system, (mean, root), length = target.system, target.model.components.initial(), len(target.y)
+
+    def move(key: jax.Array, u: jax.Array, eta: jax.Array, influence: jax.Array) -> tuple:
+        def linearised(u: jax.Array, eta: jax.Array) -> Proposal:
+            slopes, curvatures = target.expand(eta)
+            precision = jnp.eye(len(u)) + jnp.sum(
+                curvatures[:, None, None] * influence[:, :, None] * influence[:, None], axis=0
+            )
+            return Proposal.newton(u, dot(influence.T, slopes) - u, precision)
+
+        proposal_key, accept_key = jax.random.split(key)
+        forward = linearised(u, eta)
+        new = forward.draw(proposal_key)
+        new_eta = eta + matvec(influence, new - u)
+        total = jnp.sum(log_ratio(target.log_likelihoods(new_eta), target.log_likelihoods(eta)))
+        total += linearised(new, new_eta).log_density(u) - forward.log_density(new)
+        taken = accepts(accept_key, total + 0.5 * (dot(u, u) - dot(new, new)))
+        return jnp.where(taken, new - u, 0.0), jnp.where(taken, new_eta, eta), taken
+
+    def retreat(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
+        (eta, reach), (key, t, u, varying) = carry, inputs
+        now = system._replace(**varying)
+        reach = reach.at[t].set(now.design)  # row s is the derivative of η[s] by θ[t]
+        change, eta, taken = move(key, u, eta, matmul(reach, now.loading))
+        return (eta, matmul(reach, now.transition)), (change, taken)
+
+    keys = jax.random.split(key, length + 1)
+    start = system.predictor(path[1:]), jnp.zeros_like(path[1:])
+    inputs = keys[1:], jnp.arange(length), disturbances(target, path), system.varying()
+    (eta, reach), (changes, taken) = lax.scan(retreat, start, inputs, reverse=True)
+    first, _, _ = move(
+        keys[0], matvec(pseudo_inverse(root)[0], path[0] - mean), eta, matmul(reach, root)
+    )
+    path += propagate(matvec(root, first), system.transition, matvec(system.loading, changes))
+    return path, jnp.mean(taken, dtype=float)
+
+
+def linearised_conditionals(key: jax.Array, path: jax.Array, target: Target, moments: str) -> Moved:
+    """Scheme IV (Gamerman): each state from its conditional in the model linearised at it."""
+    system, shape = target.system, (len(target.y), *path.shape[1:] * 2)
+    whitener = jnp.broadcast_to(pseudo_inverse(system.loading)[0], shape)
+    onward = _next(matmul(whitener, jnp.broadcast_to(system.transition, shape)))
+    prior_precision = matmul(whitener.mT, whitener) + matmul(onward.mT, onward)
+    outer = system.design[..., :, None] * system.design[..., None, :]
+
+    def propose(path: jax.Array) -> Proposal:
+        slopes, curvatures = target.expand(system.predictor(path[1:]))
+        u = disturbances(target, path)
+        gradient = (
+            slopes[:, None] * system.design - matvec(whitener.mT, u) + matvec(onward.mT, _next(u))
+        )
+        return jax.vmap(Proposal.newton)(
+            path[1:], gradient, prior_precision + curvatures[:, None, None] * outer
+        )
+
+    return _single_moves(key, path, target, propose)
+
+
+def system_equation(key: jax.Array, path: jax.Array, target: Target, moments: str) -> Moved:
+    """Scheme V (Geweke and Tanizaki): each state from the transition."""
+    system = target.system
+    loadings = jnp.broadcast_to(system.loading, (len(target.y), *system.loading.shape[-2:]))
+    shape = jax.vmap(Proposal.of_root)(path[1:], loadings)
+    return _single_moves(
+        key, path, target, lambda path: shape._replace(mean=system.expected(path[:-1]))
+    )
+
+
+def extended_marginals(key: jax.Array, path: jax.Array, target: Target, moments: str) -> Moved:
+    """Scheme VI (Geweke and Tanizaki): each state from the extended Kalman smoother."""
+    return smoothed_marginals(key, path, target, "linearised")
+
+
+def random_walk(key: jax.Array, path: jax.Array, target: Target, moments: str) -> Moved:
+    """Scheme VII (Geweke and Tanizaki): a random walk with the extended smoother's variance."""
+    shape = _smoothed(target, "linearised")
+    return _single_moves(key, path, target, lambda path: shape._replace(mean=path[1:]))
+
+
+def _smoothed(target: Target, moments: str) -> Proposal:
+    filtered = run_forward(ForwardFilter(target.model, moments), target.y)
+    return jax.vmap(Proposal.of_root)(*run_smoother(target.model, filtered))
+
+
+def _single_moves(
+    key: jax.Array, path: jax.Array, target: Target, propose: Callable[[jax.Array], Proposal]
+) -> Moved:
+    """Move the even times, then the odd ones, which are independent given the others."""
+    times = jnp.arange(len(target.y))
+
+    def log_conditionals(path: jax.Array) -> jax.Array:
+        u = disturbances(target, path)
+        squares = dot(u, u)
+        return target.log_likelihoods(target.system.predictor(path[1:])) - 0.5 * (
+            squares + _next(squares)
+        )
+
+    def half_sweep(path: jax.Array, inputs: tuple) -> Moved:
+        (proposal_key, accept_key), parity = inputs
+        due, forward = times % 2 == parity, propose(path)
+        new = path.at[1:].set(jnp.where(due[:, None], forward.draw(proposal_key), path[1:]))
+        ratios = log_ratio(*jax.vmap(log_conditionals)(jnp.stack([new, path])))
+        ratios += propose(new).log_density(path[1:]) - forward.log_density(new[1:])
+        taken = due & accepts(accept_key, ratios)
+        return jnp.where(jnp.append(False, taken)[:, None], new, path), jnp.mean(taken, dtype=float)
+
+    initial_key, sweep_key = jax.random.split(key)
+    path, shares = lax.scan(half_sweep, path, (jax.random.split(sweep_key, (2, 2)), jnp.arange(2)))
+    return path.at[0].set(_draw_initial(initial_key, path[1], target)), shares.sum()
+
+
+def _draw_initial(key: jax.Array, first: jax.Array, target: Target) -> jax.Array:
+    """The state before the first observation, from its normal conditional."""
+    system, (mean, root) = target.model.system(0), target.model.components.initial()
+    whitener = pseudo_inverse(system.loading)[0]
+    reach = matmul(whitener, matmul(system.transition, root))
+    gradient = matvec(reach.T, matvec(whitener, first - system.expected(mean)))
+    conditional = Proposal.newton(0 * mean, gradient, jnp.eye(len(mean)) + matmul(reach.T, reach))
+    return mean + matvec(root, conditional.draw(key))
+
+
+def _next(values: jax.Array) -> jax.Array:
+    """At each time the value of the next, and zero at the last."""
+    return jnp.concatenate([values[1:], jnp.zeros_like(values[:1])])
+
+
+MOVES = {
+    "I": whole_path,
+    "II": smoothed_marginals,
+    "III": single_disturbances,
+    "IV": linearised_conditionals,
+    "V": system_equation,
+    "VI": extended_marginals,
+    "VII": random_walk,
+}

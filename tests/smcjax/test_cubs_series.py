@@ -1,0 +1,49 @@
+"""Real and long series, with default options."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from dglm_oracles import assert_chain_mean
+
+import smcjax
+from smcjax import dglm
+
+pytestmark = pytest.mark.slow
+
+KEY = jax.random.key(0)
+VAGUE = dglm.InverseGamma(0.001, 0.001)
+
+
+def test_tokyo_has_the_exact_posterior_of_the_variance(shared_data):
+    table = pd.read_csv(shared_data / "tokyo_rainfall.csv")
+    model = dglm.Model(dglm.Binomial(table["n"]), dglm.level(VAGUE))
+    draws = smcjax.cubs(KEY, model, table["y"], num_samples=10_000, store=()).draws[
+        "level_variance"
+    ]
+    assert_chain_mean(draws, 0.0528)
+    assert_chain_mean(draws[..., None] < np.array([0.0103, 0.0438, 0.1463]), [0.025, 0.5, 0.975])
+
+
+def test_the_seat_belt_law_has_its_published_effect_on_van_drivers(shared_data):
+    table = pd.read_csv(shared_data / "van_killed.csv")
+    components = dglm.level(0.0245**2) + dglm.seasonal(12) + dglm.regression(table["law"])
+    posterior = smcjax.cubs(
+        KEY, dglm.Model(dglm.Poisson(), components), table["van_killed"], store="final_state"
+    )
+    effect = posterior.draws["final_state"][..., -1]
+    # The published value is a mode, and agrees with an independent check to two decimals only.
+    assert abs(effect.mean() + 0.278) < 0.005 + 4 * smcjax.standard_error(effect)
+
+
+def test_a_long_series_keeps_its_acceptance():
+    rng = np.random.default_rng(0)
+    truth = 0.5 + 0.03 * rng.normal(size=10_000).cumsum()
+    model = dglm.Model(dglm.Poisson(), dglm.level(VAGUE))
+    options = {"num_samples": 300, "num_warmup": 200, "num_chains": 2}
+    posterior = smcjax.cubs(KEY, model, rng.poisson(np.exp(truth)), **options)
+    assert all(rates.min() > 0.3 for rates in posterior.acceptance_rates.values())
+    low, high = np.quantile(posterior.draws["level_variance"], [0.001, 0.999])
+    assert low < 0.03**2 < high
+    low, high = np.quantile(posterior.draws["states"][..., 0], [0.05, 0.95], axis=(0, 1))
+    assert np.mean((low < truth) & (truth < high)) > 0.8
