@@ -38,6 +38,7 @@ def to_dataframe(result: Any, *, times: Any = None) -> "pd.DataFrame":
         levels = [f"run_{i}" for i in range(result.status.ndim)]
         return _stacked(_run_columns(result), levels if len(levels) > 1 else ["run"])
     if isinstance(result, Result):
+        require_one_a_step(result, times=times)
         index = pd.RangeIndex(len(result.ess), name="t") if times is None else times
         return pd.DataFrame(step_columns(result), index=index)
     sizes = {getattr(leaf, "shape", ())[:1] for leaf in jax.tree.leaves(result)}
@@ -47,6 +48,15 @@ def to_dataframe(result: Any, *, times: Any = None) -> "pd.DataFrame":
         "to_dataframe takes a sampler's result, a fit, a posterior, or arrays with a batch as "
         f"their first axis, not this {type(result).__name__}."
     )
+
+
+def require_one_a_step(result: Result, **series: Any) -> None:
+    """Refuse series, other than None, whose length is not that of the run."""
+    for name, values in series.items():
+        if values is not None and len(values) != len(result.ess):
+            raise ValueError(
+                f"{name} has {len(values)} entries, but the run has {len(result.ess)} steps."
+            )
 
 
 def named_arrays(tree: PyTree) -> dict[str, np.ndarray]:

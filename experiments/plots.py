@@ -8,7 +8,7 @@ import numpy as np
 
 import smcjax
 from smcjax.experiments.display import printable
-from smcjax.experiments.frames import scalar_columns
+from smcjax.experiments.frames import require_one_a_step, scalar_columns
 from smcjax.experiments.report import new_figure
 from smcjax.sequential.records import Moments
 from smcjax.sequential.results import Result
@@ -67,6 +67,7 @@ def _png(figure: "Figure") -> bytes:
 
 
 def _plot_steps(result: Any, y: Any, times: Any, name: str) -> "Figure":
+    require_one_a_step(result, times=times)
     times = np.arange(len(result.ess)) if times is None else np.asarray(times)
     bands = list(_recorded_bands(result.records).items())[:_MAX_PANELS]
     count = (y is not None) + len(bands) + 1
@@ -76,6 +77,7 @@ def _plot_steps(result: Any, y: Any, times: Any, name: str) -> "Figure":
         axes = panels.pop(0)
         series = scalar_columns(y if isinstance(y, dict | tuple) else np.asarray(y))
         for values in series.values():
+            require_one_a_step(result, y=values)
             axes.plot(times, values, ".", markersize=3, color="0.3" if len(series) == 1 else None)
         axes.set_ylabel(name)
     for axes, (label, (mean, deviation)) in zip(panels, bands, strict=False):
@@ -83,6 +85,11 @@ def _plot_steps(result: Any, y: Any, times: Any, name: str) -> "Figure":
         axes.plot(times, mean, linewidth=1)
         axes.set_ylabel(f"{label} ± 2 sd")
     _draw_ess(panels[-1], result, times)
+    if times.dtype.kind == "M":
+        from matplotlib.dates import ConciseDateFormatter
+
+        axis = panels[-1].xaxis
+        axis.set_major_formatter(ConciseDateFormatter(axis.get_major_locator()))
     return figure
 
 
