@@ -1,5 +1,6 @@
 """Results as named columns, for data frames and stored files."""
 
+import collections
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -22,7 +23,7 @@ def to_dataframe(result: Any, *, times: Any = None) -> "pd.DataFrame":
 
     A filter or rejection control gives a row a step, indexed by `times`, with the likelihood
     increment, the ESS and the records; what `smcjax.batch` returns gives a row a run. A posterior
-    gives a row a draw, and a fit a row an iteration. Arrays of over 64 elements a row are left out.
+    gives a row a draw, and a fit a row a step. Arrays of over 64 elements a row are left out.
 
     >>> model = smcjax.models.StochasticVolatility(mu=-1.0, phi=0.9, sigma=0.2)
     >>> result = smcjax.particle_filter(jax.random.key(0), model, [0.3, -0.5, 1.2], 100)
@@ -33,10 +34,11 @@ def to_dataframe(result: Any, *, times: Any = None) -> "pd.DataFrame":
 
     result = jax.device_get(result)
     if isinstance(result, smcjax.Posterior):
-        return _stacked(result.draws, ["chain", "draw"])
-    if isinstance(result, Result) and result.status.ndim:
-        levels = [f"run_{i}" for i in range(result.status.ndim)]
-        return _stacked(_run_columns(result), levels if len(levels) > 1 else ["run"])
+        return _stacked(result.draws, [*_run_levels(result.status.ndim - 1), "chain", "draw"])
+    if isinstance(result, Result | smcjax.FitResult) and result.status.ndim:
+        return _stacked(_run_columns(result), _run_levels(result.status.ndim))
+    if isinstance(result, smcjax.FitResult):
+        return pd.DataFrame(fit_columns(result)).rename_axis("step")
     if isinstance(result, Result):
         require_one_a_step(result, times=times)
         index = pd.RangeIndex(len(result.ess), name="t") if times is None else times
@@ -99,14 +101,25 @@ def step_columns(result: Any) -> dict[str, np.ndarray]:
     return own | fired | scalar_columns(records)
 
 
-def _run_columns(result: Result) -> dict[str, np.ndarray]:
-    return {
-        "log_likelihood": np.asarray(result.log_likelihood),
-        "final_ess": np.asarray(result.ess)[..., -1],
-        "min_ess": np.min(result.ess, axis=-1),
-        "status": np.asarray(result.status),
-        "failed_at": np.asarray(result.failed_at),
-    }
+def fit_columns(result: smcjax.FitResult) -> dict[str, np.ndarray]:
+    """What a fit tried and found at each step."""
+    own = {"log_likelihood": result.trace.log_likelihood, "skipped": result.trace.skipped}
+    return scalar_columns(result.trace.params) | scalar_columns(own)
+
+
+def _run_levels(count: int) -> list[str]:
+    return ["run"] if count == 1 else [f"run_{i}" for i in range(count)]
+
+
+def _run_columns(result: Result | smcjax.FitResult) -> dict[str, Any]:
+    own: dict[str, Any]
+    if isinstance(result, Result):
+        own = {"final_ess": result.ess[..., -1], "min_ess": result.ess.min(axis=-1)}
+    else:
+        own = named_arrays(result.params)
+    outcome = {"status": result.status, "failed_at": result.failed_at}
+    # An ordered mapping, because JAX sorts the keys of a plain one.
+    return collections.OrderedDict(log_likelihood=result.log_likelihood, **own, **outcome)
 
 
 def _stacked(tree: PyTree, levels: list[str]) -> "pd.DataFrame":

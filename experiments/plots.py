@@ -38,6 +38,8 @@ def plot(result: Any, y: Any = None, *, times: Any = None, name: str = "y") -> "
         figure = _plot_steps(result, y, times, name)
     elif isinstance(result, smcjax.Posterior) and result.status.ndim == 1:
         figure = _plot_draws(result)
+    elif isinstance(result, smcjax.FitResult) and not result.status.ndim:
+        figure = _plot_fit(result)
     else:
         raise ValueError(
             "plot takes one sampler's result, fit or posterior, and not "
@@ -115,6 +117,22 @@ def _draw_ess(axes: "Axes", result: Any, times: np.ndarray) -> None:
         axes.plot(times[fired], np.zeros(fired.sum()), "|", color="C1", label=label, clip_on=False)
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
     axes.set(ylabel="ESS", ylim=(0, 1.05 * len(result.log_weights)), xlabel="time")
+
+
+def _plot_fit(fit: smcjax.FitResult) -> "Figure":
+    """The path of the likelihood and of each parameter, with the final value as a dotted line."""
+    estimates = list(scalar_columns(fit.params, leading=0).items())[:_MAX_PARAMETERS]
+    paths = scalar_columns(fit.trace.params)
+    lines = [("log likelihood", fit.trace.log_likelihood, fit.log_likelihood)]
+    lines += [(label, paths[label], estimate) for label, estimate in estimates]
+    figure = new_figure(len(lines))
+    panels = figure.subplots(len(lines), sharex=True, squeeze=False)[:, 0]
+    for axes, (label, path, final) in zip(panels, lines, strict=True):
+        axes.plot(path, linewidth=1)
+        axes.axhline(float(final), color="0.5", linestyle=":")
+        axes.set_ylabel(label)
+    panels[-1].set_xlabel("step")
+    return figure
 
 
 def _plot_draws(posterior: Any) -> "Figure":

@@ -183,7 +183,7 @@ def _plot_profiles(points: dict[str, np.ndarray], value: np.ndarray, error: np.n
         best = [i for i in (g[usable[g].argmax()] for g in groups) if usable[i] > -np.inf]
         axes.errorbar(values[best], value[best], 2 * np.nan_to_num(error[best]), fmt="o-", ms=4)
         if best:
-            axes.axhline(usable.max() - 1.92, color="0.5", linestyle=":", label="95% interval")
+            axes.axhline(usable.max() - 1.92, color="0.5", linestyle=":", label="95% cut-off")
             axes.legend(frameon=False)
         axes.set_xlabel(name)
     panels[0].set_ylabel("profile log likelihood ± 2 s.e.")

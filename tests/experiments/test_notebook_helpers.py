@@ -14,6 +14,7 @@ import smcjax
 from smcjax.experiments import display, plot, progress_bar, to_dataframe
 from smcjax.experiments.folders import RunFolder
 from smcjax.experiments.report import Estimate, Report
+from smcjax.inference.fit_result import FitTrace
 
 Y = np.array([0.3, np.nan, -2.5, 1.2])
 DAYS = np.arange("2024-01-01", "2024-01-05", dtype="datetime64[D]")
@@ -68,6 +69,27 @@ def test_plot_of_a_posterior_has_a_trace_for_each_chain(posterior):
     trace = plot(posterior).axes[0]
     assert trace.get_ylabel() == "sd"
     assert_array_equal([line.get_ydata() for line in trace.lines], posterior.draws["sd"])
+
+
+def test_fit_gives_its_path_and_a_batch_of_fits_their_estimates():
+    path = np.linspace(0.5, 0.9, 5)
+    fit = smcjax.FitResult(
+        params={"phi": np.array(0.88)},
+        log_likelihood=np.array(-3.0),
+        log_likelihood_error=np.array(0.1),
+        standard_errors=None,
+        covariance=None,
+        remaining_gain=None,
+        trace=FitTrace({"phi": path}, -3 / path, np.zeros(5, bool)),
+        status=np.array(0),
+        failed_at=np.array(-1),
+    )
+    assert_array_equal(to_dataframe(fit)[["phi", "log_likelihood"]].T, [path, -3 / path])
+    starts = jax.tree.map(lambda leaf: np.stack([leaf] * 2), fit)
+    assert to_dataframe(starts).phi.tolist() == [0.88, 0.88]
+    likelihood, phi = plot(fit).axes
+    assert_array_equal(likelihood.lines[0].get_ydata(), -3 / path)
+    assert (phi.get_ylabel(), phi.lines[1].get_ydata()[0]) == ("phi", 0.88)
 
 
 def test_wrong_arguments_are_named(result):
