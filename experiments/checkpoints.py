@@ -103,8 +103,8 @@ def _read(path: Path) -> tuple[dict[str, Any], list[np.ndarray]]:
         text = members["header"].item()
     except _UNREADABLE:
         raise ValueError(f"{path} is damaged. Delete it to start the run again.") from None
-    header = storage.read_header(text, path)
-    names = [f"state_{i}" for i in range(header.get("num_arrays", 0))]
+    header = storage.read_header(text, path, ("done", "total", "num_arrays"))
+    names = [f"state_{i}" for i in range(header["num_arrays"])]
     return header, [members[name] for name in names if name in members]
 
 

@@ -19,6 +19,8 @@ from smcjax.experiments.report import Estimate, Report, Table, to_json
 SUMMARY = "summary.json"
 UNFINISHED = "unfinished.json"
 
+_REPORT_FIELDS = ("title", "failure", "tables", "notes")
+
 
 def unused_folder(name: str) -> Path:
     """runs/NAME, or runs/NAME-2 and so on where that exists."""
@@ -28,7 +30,7 @@ def unused_folder(name: str) -> Path:
 
 def summarise(report: Report) -> dict[str, Any]:
     """The JSON summary of a report."""
-    own = {name: getattr(report, name) for name in ("title", "failure", "tables", "notes")}
+    own = {name: getattr(report, name) for name in _REPORT_FIELDS}
     return to_json({"format_version": storage.FORMAT_VERSION, **report.values, **own})
 
 
@@ -37,7 +39,7 @@ def read_run(folder: str | os.PathLike[str]) -> Report:
     path = Path(folder, SUMMARY)
     if not path.is_file():
         raise ValueError(f"{folder} holds no finished run: it has no {SUMMARY}.")
-    values = storage.read_header(path.read_bytes(), path)
+    values = storage.read_header(path.read_bytes(), path, _REPORT_FIELDS)
     tables = [
         Table(table["title"], table["columns"], [list(map(_cell, row)) for row in table["rows"]])
         for table in values.pop("tables")

@@ -3,7 +3,7 @@
 import contextlib
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -28,16 +28,19 @@ def atomically(path: Path) -> Iterator[IO[bytes]]:
         partial.unlink(missing_ok=True)
 
 
-def read_header(text: str | bytes, path: Path) -> dict[str, Any]:
-    """A JSON object of a format version that this smcjax knows."""
+def read_header(text: str | bytes, path: Path, required: Iterable[str] = ()) -> dict[str, Any]:
+    """A JSON object of a format version that this smcjax knows, with the `required` keys."""
+    damaged = ValueError(f"{path} is damaged, or was not written by smcjax.")
     try:
         header = json.loads(text)
         is_known = header["format_version"] <= FORMAT_VERSION
     except (ValueError, KeyError, TypeError):
-        raise ValueError(f"{path} is damaged, or was not written by smcjax.") from None
+        raise damaged from None
     if not is_known:
         version = header["format_version"]
         raise ValueError(f"{path} has format version {version}, which needs a newer smcjax.")
+    if not header.keys() >= set(required):
+        raise damaged
     return header
 
 

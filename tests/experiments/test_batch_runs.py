@@ -122,7 +122,8 @@ def test_two_processes_give_the_result_of_one(grid, tmp_path):
         child(*command, **cluster, JAX_PROCESS_ID=1) as second,
     ):
         outcomes = finish(first), finish(second)
-    assert [outcome.status for outcome in outcomes] == [0, 0], outcomes
+    for outcome in outcomes:
+        assert outcome.status == 0, outcome.stderr
     assert json.loads(outcomes[0].stdout)["device"]["processes"] == 2
     assert not outcomes[1].stdout
     shared = pd.read_csv(out / "runs.csv").log_likelihood
