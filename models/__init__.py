@@ -1,5 +1,6 @@
 """Ready-made models, written with the public API."""
 
+from smcjax.models.deconvolution import BlindDeconvolution
 from smcjax.models.dhaka_cholera import DhakaCholera
 from smcjax.models.dirichlet_binomial import (
     CollapsedDirichletBinomial,

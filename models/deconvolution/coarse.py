@@ -1,0 +1,86 @@
+"""The two-stage start of Liu, Chen and Wong (1998), for large alphabets."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+import smcjax
+from smcjax.models._checks import require_positive
+from smcjax.models.deconvolution import estimates
+from smcjax.models.deconvolution.alphabets import symmetry
+from smcjax.models.deconvolution.model import BlindDeconvolution
+
+
+class CoarseStart(NamedTuple):
+    """The model with its new prior for the channel, and the sampler's result in the first stage."""
+
+    model: BlindDeconvolution
+    run: Any
+
+
+def coarse_start(
+    key: jax.Array,
+    model: BlindDeconvolution,
+    y: Any,
+    num_particles: int,
+    *,
+    alphabet: Any,
+    noise_variance: Any = None,
+    inflation: Any = 100.0,
+    sampler: Callable[..., Any] = smcjax.particle_filter,
+    **options: Any,
+) -> CoarseStart:
+    """Learn the channel roughly, by pretending that the first samples `y` used a small alphabet.
+
+    The posterior mean of the taps, and `inflation` times their covariance, become the prior of the
+    returned model, which is then run from t = 0. Those samples thus count twice, and the second
+    stage's likelihood is not that of the original model.
+
+    Args:
+        key: A random key.
+        model: The model with the full alphabet.
+        y: The first samples, say 50.
+        num_particles: The number of streams in this stage.
+        alphabet: The coarse alphabet, whose values count as independent and equally likely.
+        noise_variance: That of this stage; the model's by default. Rounding to the coarse alphabet
+            adds to the noise, so a larger value evens out the weights, and needs less inflation.
+        inflation: The factor on the covariance.
+        sampler: `smcjax.particle_filter` or `smcjax.rejection_control`.
+        options: Of the sampler. If it fails under `jit`, so does a run of the returned model.
+
+    >>> from smcjax.models.deconvolution import pam
+    >>> model = BlindDeconvolution(alphabet=pam(8), order=1, noise_variance=0.05)
+    >>> _, y = model.simulate(jax.random.key(0), [1.0, 0.4], 50)
+    >>> start = coarse_start(jax.random.key(1), model, y, 200, alphabet=2 * pam(4))
+    >>> start.model.channel_covariance.shape
+    (2, 2)
+    """
+    model.validate(None)
+    require_positive("inflation", inflation)
+    rough = dataclasses.replace(
+        model,
+        alphabet=alphabet,
+        noise_variance=model.noise_variance if noise_variance is None else noise_variance,
+        probabilities=None,
+        concentration=None,
+        noise_dof=None,
+        delay=0,
+    )
+    rough.validate(None)
+    if rough.dtype != model.dtype:
+        raise ValueError(f"alphabet must be complex just if the model's is, got {alphabet!r}.")
+    run = sampler(key, rough, y, num_particles, **options)
+    mean, covariance = _prior(model, run, inflation)
+    informed = dataclasses.replace(model, channel_mean=mean, channel_covariance=covariance)
+    return CoarseStart(informed, run)
+
+
+@jax.jit
+def _prior(model: BlindDeconvolution, run: Any, inflation: Any) -> tuple[jax.Array, jax.Array]:
+    channel, reference = run.particles.channel, estimates.first_reference(model)
+    bearing = estimates.orient(model, symmetry(model), channel.mean, run.log_weights, reference)
+    mean, covariance = estimates.channel_posterior(channel, run.log_weights, bearing.rotations)
+    return jnp.where(run.status == smcjax.Status.OK, mean, jnp.nan), inflation * covariance

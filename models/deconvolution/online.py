@@ -1,0 +1,98 @@
+"""Delayed decisions, one sample at a time and in constant memory."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import jax
+
+import smcjax
+from smcjax.models.deconvolution import estimates
+from smcjax.models.deconvolution.alphabets import symmetry
+from smcjax.models.deconvolution.estimates import Bearing, ChannelPosterior, Decisions
+from smcjax.models.deconvolution.model import BlindDeconvolution
+
+
+class EqualizerState(NamedTuple):
+    """An equalizer between two samples.
+
+    Attributes:
+        filter: The state of the `ParticleFilter`, with `seen`, `log_likelihood` and `check()`.
+        bearing, fold: How the streams are rotated to agree, and among how many rotations.
+    """
+
+    filter: Any
+    bearing: Bearing
+    fold: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Equalizer:
+    """A receiver that takes in y[t] and decides x[t - delay], where the delay is the model's.
+
+    Its decisions are those of `deconvolve` with the same key. `step` suits `lax.scan` as it is.
+
+    >>> model = BlindDeconvolution(alphabet=[0, 1, 3], order=1, noise_variance=0.01, delay=2)
+    >>> equalizer = Equalizer.of(model, num_particles=100)
+    >>> state = equalizer.init(jax.random.key(0))
+    >>> for sample in [1.0, 3.5, 1.5]:
+    ...     state, decision = equalizer.step(state, sample)
+    >>> decision.probabilities.shape, equalizer.flush(state).map.shape
+    ((3,), (2,))
+    """
+
+    model: BlindDeconvolution
+    filter: smcjax.ParticleFilter
+
+    @classmethod
+    def of(cls, model: BlindDeconvolution, num_particles: int, **options: Any) -> Self:
+        """Check the model, and build the equalizer with the options of `ParticleFilter.of`."""
+        model.validate(None)
+        return cls(model, smcjax.ParticleFilter.of(model, num_particles, **options))
+
+    def init(self, key: jax.Array, start: Any = None) -> EqualizerState:
+        """The state before the first sample, or after those that a `gibbs_start` has seen."""
+        return _init(self.model, self.filter.init(key, start))
+
+    def step(self, state: EqualizerState, y: Any) -> tuple[EqualizerState, Decisions]:
+        """Take in y[t], and decide x[t - delay]. Discard the decisions made while t < delay."""
+        if jax.numpy.ndim(y):
+            raise ValueError(f"y must be one sample, got {y!r}. For many, use lax.scan.")
+        return _decide(self.model, state._replace(filter=self.filter.step(state.filter, y)[0]))
+
+    def flush(self, state: EqualizerState) -> Decisions:
+        """The last `delay` symbols, which no step has decided yet, oldest first."""
+        return _read(
+            self.model, state, state.filter.particles.symbols[:, : self.model.lag][:, ::-1]
+        )
+
+    def channel(self, state: EqualizerState) -> ChannelPosterior:
+        """The posterior of the taps so far."""
+        streams = state.filter
+        return estimates.channel_posterior(
+            streams.particles.channel, streams.log_weights, state.bearing.rotations
+        )
+
+
+def _bearing(model: BlindDeconvolution, streams: Any, fold: jax.Array, taps: jax.Array) -> Bearing:
+    return estimates.orient(model, fold, streams.particles.channel.mean, streams.log_weights, taps)
+
+
+@jax.jit
+def _init(model: BlindDeconvolution, streams: Any) -> EqualizerState:
+    fold = symmetry(model)
+    bearing = _bearing(model, streams, fold, estimates.first_reference(model))
+    return EqualizerState(streams, bearing, fold)
+
+
+@jax.jit
+def _decide(model: BlindDeconvolution, state: EqualizerState) -> tuple[EqualizerState, Decisions]:
+    state = state._replace(bearing=_bearing(model, state.filter, state.fold, state.bearing.taps))
+    decisions = _read(model, state, state.filter.particles.symbols[:, model.lag, None])
+    return state, jax.tree.map(lambda rows: rows[0], decisions)
+
+
+@jax.jit
+def _read(model: BlindDeconvolution, state: EqualizerState, symbols: jax.Array) -> Decisions:
+    votes = estimates.vote(model, symbols, state.filter.log_weights, state.bearing.rotations)
+    return Decisions.of(model, votes)

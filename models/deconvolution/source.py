@@ -1,0 +1,121 @@
+"""The law of the symbols: independent or Markov, with known or Dirichlet probabilities."""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+# How many of a uniform's 23 or more bits may be spent on one joint draw.
+_BITS_PER_UNIFORM = 12
+
+
+class Source(NamedTuple):
+    """Symbols are numbered 0..K-1 here.
+
+    Attributes:
+        probabilities: Shape (K,), or (K, K) with a row for each previous symbol.
+        concentration: None if they are known; otherwise they are the mean of a Dirichlet prior
+            with this total weight, and are integrated out by counting.
+    """
+
+    probabilities: jax.Array
+    concentration: jax.Array | None
+
+    @property
+    def markov(self) -> bool:
+        return self.probabilities.ndim == 2
+
+    def no_counts(self) -> jax.Array | None:
+        """The counts before any symbol. Known probabilities need none."""
+        if self.concentration is None:
+            return None
+        return jnp.zeros(self.probabilities.shape, jnp.int32)
+
+    def predict(self, counts: jax.Array | None, previous: jax.Array) -> jax.Array:
+        """The probabilities of the next symbol, shape (K,)."""
+        row = previous if self.markov else ...
+        if counts is None or self.concentration is None:
+            return self.probabilities[row]
+        odds = self.concentration * self.probabilities[row] + counts[row]
+        return odds / jnp.sum(odds)
+
+    def count(self, counts: jax.Array | None, previous: Any, symbol: jax.Array) -> jax.Array | None:
+        """The counts after one more symbol."""
+        if counts is None:
+            return None
+        numbers = jnp.arange(len(counts))
+        hit = numbers == symbol
+        return counts + ((numbers == previous)[:, None] & hit if self.markov else hit)
+
+    def count_path(self, path: jax.Array) -> jax.Array | None:
+        """The counts of a whole sequence."""
+        if (counts := self.no_counts()) is None:
+            return None
+        return counts.at[(path[:-1], path[1:]) if self.markov else path].add(1)
+
+    def sample(self, key: jax.Array, length: int) -> jax.Array:
+        """A sequence of symbols. A Markov chain starts from the uniform law."""
+        size = len(self.probabilities)
+        if length * math.log2(size) <= _BITS_PER_UNIFORM:
+            return self._sample_at_once(jax.random.uniform(key), length)
+        uniforms = jax.random.uniform(key, (length,))
+        state, first = self._draw((self.no_counts(), None), uniforms[0])
+        return jnp.append(first, lax.scan(self._draw, state, uniforms[1:])[1])
+
+    def _sample_at_once(self, uniform: jax.Array, length: int) -> jax.Array:
+        """Invert the joint law of a short sequence. Every restart of a stream pays for this."""
+        state, path = (self.no_counts(), None), []
+        uniform = stored(uniform, self.probabilities.ravel()[0])
+        for _ in range(length):
+            sums = running_sums(self._law(*state))
+            state, symbol = self._draw(state, uniform)
+            low, high = pick(uniform, sums, [0.0, *sums[:-1]]), pick(uniform, sums, sums)
+            uniform = jnp.clip(
+                (uniform * sums[-1] - low) / (high - low), 0, 1 - jnp.finfo(low.dtype).eps
+            )
+            path.append(symbol)
+        return jnp.stack(path)
+
+    def _law(self, counts: jax.Array | None, previous: jax.Array | None) -> jax.Array:
+        if previous is None:
+            return jnp.ones(len(self.probabilities)) if self.markov else self.probabilities
+        return self.predict(counts, previous)
+
+    def _draw(self, state: tuple, uniform: jax.Array) -> tuple[tuple, jax.Array]:
+        counts, previous = state
+        sums = running_sums(self._law(counts, previous))
+        symbol = pick(uniform, sums, np.arange(len(sums), dtype=np.int32))
+        if previous is not None or not self.markov:
+            counts = self.count(counts, previous, symbol)
+        return (counts, symbol), symbol
+
+    def sample_log_probabilities(self, key: jax.Array, path: jax.Array) -> jax.Array:
+        """The log of a draw of the probabilities from their posterior, up to a constant a row."""
+        counts = self.count_path(path)
+        if counts is None or self.concentration is None:
+            return jnp.log(self.probabilities)
+        possible = self.probabilities > 0
+        shapes = jnp.where(possible, self.concentration * self.probabilities + counts, 1.0)
+        return jax.nn.log_softmax(jnp.where(possible, jax.random.loggamma(key, shapes), -jnp.inf))
+
+
+def running_sums(odds: jax.Array) -> list[jax.Array]:
+    """The cumulative sums, as scalars, which a CPU vectorises over the streams."""
+    return list(itertools.accumulate(odds))
+
+
+def pick(uniform: jax.Array, sums: list[jax.Array], values: Any) -> jax.Array:
+    """One of `values` by inversion of the `running_sums`; never one of zero odds."""
+    point, value = uniform * sums[-1], values[0]
+    for k in range(1, len(sums)):
+        value = jnp.where(sums[k - 1] <= point, values[k], value)
+    return value
+
+
+def stored(value: jax.Array, total: jax.Array) -> jax.Array:
+    """`value`, or NaN if `total` is. XLA stores a quotient, but redoes a draw for each use."""
+    return value / jnp.where(jnp.isnan(total), jnp.nan, 1.0)
