@@ -8,6 +8,7 @@ from smcjax.models.dirichlet_binomial import (
     thumbtacks,
 )
 from smcjax.models.linear_gaussian import LinearGaussian, kalman_filter, local_level
+from smcjax.models.poisson_autoregression import PoissonAutoregression, trend_and_harmonics
 from smcjax.models.sirs_cholera import SIRSCholera
 from smcjax.models.stochastic_volatility import StochasticVolatility
 

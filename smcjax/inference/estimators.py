@@ -35,9 +35,12 @@ class Pathwise(Bootstrap):
 
     adapter: type[Bootstrap] = static()
 
-    def extend(self, key: jax.Array, stream: PyTree, y: PyTree, t: jax.Array) -> Step:
+    def extend(
+        self, key: jax.Array, stream: PyTree, y: PyTree, t: jax.Array, drawn: PyTree = None
+    ) -> Step:
         step = self.adapter(self.model).extend(key, stream, y, t)
-        return step._replace(log_weight=self._weigh(y, step.stream, t))
+        x = step.stream if drawn is None else jax.tree.map(_as_drawn, drawn, step.stream)
+        return step._replace(log_weight=self._weigh(y, x, t))
 
     def _weigh(self, y: PyTree, x: PyTree, t: jax.Array) -> jax.Array:
         # The stand-in for a missing y may have zero density, and 0 times its derivative is NaN.
@@ -53,22 +56,50 @@ class Fisher(Pathwise):
     def init(self, key: jax.Array) -> PyTree:
         return self.adapter(lax.stop_gradient(self.model)).init(key)
 
-    def extend(self, key: jax.Array, stream: PyTree, y: PyTree, t: jax.Array) -> Step:
-        model, target = lax.stop_gradient((self.model, y))
-        step = self.adapter(model).extend(key, stream, target, t)
+    def extend(
+        self, key: jax.Array, stream: PyTree, y: PyTree, t: jax.Array, drawn: PyTree = None
+    ) -> Step:
+        model, parent, target = lax.stop_gradient((self.model, stream, y))
+        step = self.adapter(model).extend(key, parent, target, t)
+        x = step.stream if drawn is None else drawn
 
         def first() -> jax.Array:
             if not defines(self.model, "log_initial"):  # then x[0] has no parameter that moves
                 return jnp.zeros((), float)
-            return _scalar("log_initial", self.model.log_initial(step.stream))
+            return _scalar("log_initial", self.model.log_initial(x))
 
         def later() -> jax.Array:
-            log_density = self.model.log_transition(step.stream, stream, jnp.maximum(t, 1))
+            log_density = self.model.log_transition(x, parent, jnp.maximum(t, 1))
             return _scalar("log_transition", log_density)
 
         # Not a select: the density that does not apply may have no finite derivative.
-        log_joint = lax.cond(t == 0, first, later) + self._weigh(y, step.stream, t)
+        log_joint = lax.cond(t == 0, first, later) + self._weigh(y, x, t)
         return step._replace(log_weight=with_derivative_of(step.log_weight, log_joint))
+
+
+@pytree
+class Replay(DynamicSystem):
+    """A step taken again for its derivatives. The stream is a pair: before the step, and after.
+
+    Weighing the stored draw spares XLA from making its random numbers again for every term.
+    """
+
+    system: DynamicSystem
+
+    def extend(self, key: jax.Array, stream: PyTree, y: PyTree, t: jax.Array) -> Step:
+        before, after = stream
+        system = self.system.system if isinstance(self.system, Auxiliary) else self.system
+        if isinstance(system, Pathwise):
+            step = system.extend(key, before, y, t, after)
+        else:
+            step = system.extend(key, before, y, t)
+        return step._replace(stream=(step.stream, after))
+
+
+def _as_drawn(stored: jax.Array, again: jax.Array) -> jax.Array:
+    if not jnp.issubdtype(stored.dtype, jnp.inexact):
+        return stored
+    return with_derivative_of(stored, jnp.asarray(again, stored.dtype))
 
 
 @jax.custom_jvp

@@ -11,6 +11,8 @@ from smcjax.inputs import PyTree, concrete
 from smcjax.pytrees import pytree
 from smcjax.status import Checked, Status
 
+_MAX_REMAINING_GAIN = 1.0
+
 
 class FitTrace(NamedTuple):
     """For each step: the parameters tried, one filter's estimate there, and if it was skipped."""
@@ -29,8 +31,9 @@ class FitResult(Checked):
         log_likelihood: The log of the mean likelihood of fresh filter runs at the estimate.
         log_likelihood_error: Its Monte Carlo standard error.
         standard_errors: From the observed information, laid out like `params`; 0 where fixed.
+        standard_error_noise: The largest relative Monte Carlo error among those.
         covariance: That of the free parameters, flattened in the order of their leaves.
-        remaining_gain: How much higher the maximum is, by a quadratic approximation. These three
+        remaining_gain: How much higher the maximum is, by a quadratic approximation. These four
             are NaN where the surface is not concave, and None if they were not asked for.
         trace: A `FitTrace`, with the steps as first axis.
         status, failed_at: Those of the filter at the estimate. If no step had a finite gradient,
@@ -41,6 +44,7 @@ class FitResult(Checked):
     log_likelihood: jax.Array
     log_likelihood_error: jax.Array
     standard_errors: PyTree
+    standard_error_noise: jax.Array | None
     covariance: jax.Array | None
     remaining_gain: jax.Array | None
     trace: FitTrace
@@ -80,6 +84,8 @@ class FitResult(Checked):
         for label, row in self.summary().items():
             error = row.get("standard_error")
             facts[label] = f"{row['estimate']:.5g}" + (f" ± {error:.2g}" if error else "")
+        if self.standard_error_noise is not None:
+            facts["noise"] = f"up to {self.standard_error_noise:.0%} of a standard error's size"
         if self.status:
             facts["status"] = f"failed: {Status(int(self.status)).message}"
         title = f"FitResult: {len(self.trace.skipped)} steps, {self.num_skipped} skipped"
@@ -88,3 +94,29 @@ class FitResult(Checked):
 
     def _repr_pretty_(self, printer: PyTree, cycle: bool) -> None:
         printer.text(str(self))
+
+
+def describe_doubt(result: FitResult) -> str | None:
+    """Why a fit may not be at the maximum, if that can be seen."""
+    if concrete(result.status) is None or not jnp.isfinite(result.log_likelihood):
+        return None
+    length = len(result.trace.skipped)
+    if result.num_skipped > length / 4:
+        return (
+            f"{result.num_skipped} of {length} steps had no finite gradient. Give bounds for "
+            "parameters with a limited range, and check that the model's densities have finite "
+            "derivatives, as log(0) and sqrt(0) do not."
+        )
+    if result.remaining_gain is None or result.remaining_gain <= _MAX_REMAINING_GAIN:
+        return None
+    if jnp.isnan(result.remaining_gain):
+        return (
+            "There are no standard errors, as the likelihood is not measurably concave at the "
+            "estimate. A parameter may be unidentified or at its bound: fix it. Otherwise raise "
+            "num_steps or num_particles."
+        )
+    return (
+        f"The fit has not converged: the log likelihood can rise by about "
+        f"{result.remaining_gain:.1f}. Fit again from result.params, or raise num_steps, "
+        "num_particles or any discount."
+    )

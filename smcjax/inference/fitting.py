@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import optax
 from jax.tree_util import Partial
 
-from smcjax.inference.fit_result import FitResult, FitTrace
+from smcjax.inference.fit_result import FitResult, FitTrace, describe_doubt
 from smcjax.inference.information import NUM_SWEEPS, Curvature, measure_curvature
 from smcjax.inference.likelihood import Outcome, estimate
 from smcjax.inference.objective import Objective
-from smcjax.inference.optimizer import self_tuning_adam
+from smcjax.inference.optimizer import self_tuning_optimizer
 from smcjax.inference.parameters import Bounds, ParameterSpace
-from smcjax.inputs import PyTree, as_key, concrete, require_count
+from smcjax.inputs import PyTree, as_key, require_count
 from smcjax.loop import Progress, run_loop
 from smcjax.model import Model
 from smcjax.pytrees import pytree, select, static, take
@@ -23,7 +23,6 @@ from smcjax.status import RunWarning, Status, warn_if_failed
 from smcjax.weights.summaries import summarise
 
 _NUM_FINAL_RUNS = 32
-_MAX_REMAINING_GAIN = 1.0
 
 
 def fit(
@@ -57,8 +56,8 @@ def fit(
             parameter is named by its keys joined with dots.
         fixed: The names of parameters that keep their starting values.
         optimizer: Any optax optimiser. It minimises -log p(y) over a dict of the free parameters,
-            of which the bounded ones are on a log or logit scale. The default is Adam with step
-            sizes that adapt to each parameter.
+            of which the bounded ones are on a log or logit scale. The default is like Adam, with
+            step sizes that adapt to each parameter.
         num_steps: How many gradient steps to take.
         standard_errors: Whether to measure the observed information, which takes 72 more gradients
             for each free number and also shows whether the fit has converged.
@@ -76,7 +75,7 @@ def fit(
     """
     ascent_key, final_key, curvature_key = jax.random.split(as_key(key), 3)
     length = require_count("num_steps", num_steps)
-    optimizer = self_tuning_adam(length) if optimizer is None else optimizer
+    optimizer = self_tuning_optimizer(length) if optimizer is None else optimizer
     if not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError(f"optimizer must be such as optax.adam(0.05), got {optimizer!r}.")
     space, start = ParameterSpace.of(params, bounds, fixed)
@@ -102,7 +101,7 @@ def fit(
         curvature = measure_curvature(curvature_key, undiscounted, position, last_stage)
     result = _collect(space, position, steps, runs, curvature)
     warn_if_failed(result)
-    if doubt := _doubt(result):
+    if doubt := describe_doubt(result):
         warnings.warn(doubt, RunWarning, stacklevel=2)
     return result
 
@@ -173,9 +172,9 @@ def _collect(
     worst = take(runs, jnp.argmax(jnp.isnan(runs.log_likelihood)))
     failed = ~jnp.isfinite(log_mean)
     status = jnp.where(steps.skipped.all(), Status.MODEL_NAN, Status.OK)
-    errors, covariance, gain = None, None, None
+    errors, noise, covariance, gain = None, None, None, None
     if curvature is not None:
-        slopes, gain = space.slopes(position), curvature.remaining_gain
+        slopes, noise, gain = space.slopes(position), curvature.noise, curvature.remaining_gain
         covariance = slopes * curvature.covariance * slopes[:, None]
         zeros = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf)), space.fixed_values)
         errors = space.assemble(jnp.sqrt(jnp.diag(covariance)), zeros)
@@ -184,35 +183,10 @@ def _collect(
         log_likelihood=log_mean,
         log_likelihood_error=jnp.sqrt(cv2 / (_NUM_FINAL_RUNS - 1)),
         standard_errors=errors,
+        standard_error_noise=noise,
         covariance=covariance,
         remaining_gain=gain,
         trace=steps._replace(params=jax.vmap(space.params)(steps.params)),
         status=jnp.where(failed, worst.status, status).astype(jnp.int32),
         failed_at=jnp.where(failed, worst.failed_at, jnp.where(status, 0, -1)).astype(jnp.int32),
-    )
-
-
-def _doubt(result: FitResult) -> str | None:
-    """Why a fit may not be at the maximum, if that can be seen."""
-    if concrete(result.status) is None or not jnp.isfinite(result.log_likelihood):
-        return None
-    length = len(result.trace.skipped)
-    if result.num_skipped > length / 4:
-        return (
-            f"{result.num_skipped} of {length} steps had no finite gradient. Give bounds for "
-            "parameters with a limited range, and check that the model's densities have finite "
-            "derivatives, as log(0) and sqrt(0) do not."
-        )
-    if result.remaining_gain is None or result.remaining_gain <= _MAX_REMAINING_GAIN:
-        return None
-    if jnp.isnan(result.remaining_gain):
-        return (
-            "There are no standard errors, as the likelihood is not measurably concave at the "
-            "estimate. A parameter may be unidentified or at its bound: fix it. Otherwise raise "
-            "num_steps or num_particles."
-        )
-    return (
-        f"The fit has not converged: the log likelihood can rise by about "
-        f"{result.remaining_gain:.1f}. Fit again from result.params, or raise num_steps, "
-        "num_particles or any discount."
     )

@@ -24,9 +24,10 @@ _REACH = 0.7
 
 
 class Curvature(NamedTuple):
-    """The inverse information, and the rise to the top of the quadratic. NaN if there is none."""
+    """As `FitResult` describes them, on the unconstrained scale. NaN if there is no top."""
 
     covariance: jax.Array
+    noise: jax.Array
     remaining_gain: jax.Array
 
 
@@ -79,7 +80,13 @@ def _summarise(sweeps: _Sweep) -> Curvature:
     information = jnp.mean(sweeps.information, axis=0, where=sweeps.counts[:, None, None])
     score = jnp.mean(sweeps.score, axis=0, where=sweeps.counts[:, None])
     covariance = cho_solve((jnp.linalg.cholesky(information), True), jnp.eye(len(score)))
-    return Curvature(covariance, jnp.sum(score * covariance * score[:, None]) / 2)
+    # To first order, a change dH in the information moves the covariance by -C dH C.
+    variances = jnp.sum(_product(covariance, sweeps.information) * covariance, axis=-1)
+    scatter = jnp.std(
+        variances / jnp.diag(covariance), axis=0, where=sweeps.counts[:, None], ddof=1
+    )
+    noise = jnp.max(scatter) / (2 * jnp.sqrt(jnp.sum(sweeps.counts)))
+    return Curvature(covariance, noise, jnp.sum(score * covariance * score[:, None]) / 2)
 
 
 def _product(left: jax.Array, right: jax.Array) -> jax.Array:

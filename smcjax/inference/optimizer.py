@@ -1,7 +1,7 @@
-"""The default optimiser of `fit`: Adam, with a step size for each parameter that finds itself."""
+"""The default optimiser of `fit`: like Adam, with a step size that adapts to each parameter."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,37 +13,48 @@ from smcjax.inputs import PyTree
 
 _FIRST_STEP = 0.03
 _GROWTH, _SHRINKAGE = 1.2, 0.7
-# Adam's direction is near ±1 under a steady gradient, and has a deviation of 1/3 under pure noise.
-_STEADY = 0.6
+_MOMENTUM = 0.8
+# The direction is near ±1 under a steady gradient, and has a deviation of 0.3 under pure noise.
+_STEADY = 0.5
+# On the way up gradients fall by orders of magnitude, and their scale has to be forgotten fast.
+# At the top a long memory is needed, or skewed noise would bias the estimate.
+_EARLY_MEMORY, _LATE_MEMORY = 0.5, 0.95
 
 
 class _State(NamedTuple):
-    adam: Any
+    count: jax.Array
+    gradient_scale: jax.Array
+    direction: jax.Array
     step_sizes: jax.Array
 
 
 @functools.cache
-def self_tuning_adam(num_steps: int) -> optax.GradientTransformation:
+def self_tuning_optimizer(num_steps: int) -> optax.GradientTransformation:
     """An optimiser for log likelihoods, whose unit gives every parameter a natural scale.
 
-    A step size grows while its gradient keeps one sign, and shrinks when it overshoots by more
-    than one unit of log likelihood. In the second half the steps only shrink, to a tenth.
+    The direction is a running mean of gradients over their root mean square. A step size grows
+    while the direction is steady, and shrinks when it overshoots by more than one unit of log
+    likelihood. In the second half no step size grows, and all cool to a tenth.
     """
-    adam = optax.scale_by_adam(b1=0.8, b2=0.95, eps=1e-20)
     half = num_steps // 2
     cooling = optax.linear_schedule(1.0, 0.1, max(half // 2, 1), transition_begin=half)
 
     def init(params: PyTree) -> _State:
         position = ravel_pytree(params)[0]
-        return _State(adam.init(position), _FIRST_STEP * typical_size(position))
+        zeros = jnp.zeros_like(position)
+        return _State(jnp.int32(0), zeros, zeros, _FIRST_STEP * typical_size(position))
 
     def update(gradients: PyTree, state: _State, params: PyTree = None) -> tuple[PyTree, _State]:
         gradient, unravel = ravel_pytree(gradients)
-        direction, adam_state = adam.update(gradient, state.adam)
-        agreement, count = gradient * state.adam.mu, state.adam.count
-        steady = (agreement > 0) & (jnp.abs(direction) > _STEADY) & (count < half)
-        overshot = (agreement < 0) & (state.step_sizes * jnp.abs(gradient) > 1)
+        early = state.count < half
+        memory = jnp.where(state.count == 0, 0.0, jnp.where(early, _EARLY_MEMORY, _LATE_MEMORY))
+        scale = jnp.hypot(memory**0.5 * state.gradient_scale, (1 - memory) ** 0.5 * gradient)
+        pull = gradient / jnp.where(scale > 0, scale, 1.0)
+        direction = _MOMENTUM * state.direction + (1 - _MOMENTUM) * pull
+        steady = early & (pull * state.direction > 0) & (jnp.abs(direction) > _STEADY)
+        overshot = (pull * state.direction < 0) & (state.step_sizes * jnp.abs(gradient) > 1)
         sizes = state.step_sizes * jnp.where(steady, _GROWTH, jnp.where(overshot, _SHRINKAGE, 1.0))
-        return unravel(-sizes * direction * cooling(count)), _State(adam_state, sizes)
+        step = -sizes * direction * cooling(state.count)
+        return unravel(step), _State(state.count + 1, scale, direction, sizes)
 
     return optax.GradientTransformation(init, update)  # type: ignore[arg-type]

@@ -20,6 +20,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from smcjax.inference.estimators import Replay
 from smcjax.inputs import PyTree
 from smcjax.pytrees import select, take
 from smcjax.sequential.filter import EXTEND, START, FilterState, ParticleFilter
@@ -29,7 +30,8 @@ from smcjax.sequential.streams import Streams
 Build: TypeAlias = Callable[[PyTree], tuple[ParticleFilter, PyTree]]
 """The filter and the series, as functions of the parameters."""
 
-_SHORTEST_BLOCK = 32
+# Blocks are longer than √T while they fit in this, since the last block need not be run twice.
+_FREE_BYTES = 2**22
 
 
 class _Row(NamedTuple):
@@ -58,14 +60,17 @@ def filter_and_score(
     recording = dataclasses.replace(sampler.propagator, record=history())
     sampler = dataclasses.replace(sampler, propagator=recording)
     length = len(jax.tree.leaves(y)[0])
-    size = min(length, max(math.isqrt(length - 1) + 1, _SHORTEST_BLOCK))
-    last = (length - 1) // size
     first_state = sampler.init(key)
 
     def step(state: FilterState) -> tuple[FilterState, _Row]:
         after, info = sampler.step(state, take(y, state.seen))
         log_weights = None if discount is None else state.relative_log_weights
         return after, _Row(state.particles, log_weights, info.record.ancestors, info.fired)
+
+    one_row = jax.eval_shape(step, first_state)[1]
+    row_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(one_row))
+    size = min(length, max(math.isqrt(length), _FREE_BYTES // row_bytes))
+    last = (length - 1) // size
 
     def visit(turn: jax.Array, carry: PyTree) -> PyTree:
         """Go through the blocks 0, ..., last and back again, differentiating on the way back.
@@ -75,25 +80,28 @@ def filter_and_score(
         """
         saved, tape, adjoint = carry
         block = last - jnp.abs(turn - last)
-        start = block * size
-        steps = jnp.minimum(size, length - start)
+        stop = length - (last - block) * size
+        steps = jnp.minimum(size, stop)
 
         def forward(i: jax.Array, carry: PyTree) -> PyTree:
             state, row = step(carry[0])
             return state, _put(carry[1], i, row)
 
         def backward(i: jax.Array, adjoint: _Adjoint) -> _Adjoint:
-            row, t = take(tape, steps - 1 - i), start + steps - 1 - i
-            adjoint = _through_step(build, params, state.seeds[EXTEND], row, t, adjoint)
+            index = steps - 1 - i
+            row, children = take(tape, index), take(tape.parents, index + 1)
+            seed, t = state.seeds[EXTEND], stop - 1 - i
+            adjoint = _through_step(build, params, seed, t, row, children, adjoint)
             return _through_resampling(row, discount, adjoint)
 
         state, tape = lax.fori_loop(jnp.int32(0), steps, forward, (take(saved, block), tape))
+        tape = tape._replace(parents=_put(tape.parents, steps, state.particles))
         adjoint = select(turn == last, _at_the_end(params, state), adjoint)
         adjoint = lax.fori_loop(jnp.int32(0), jnp.where(turn < last, 0, steps), backward, adjoint)
         return _put(saved, block + 1, state), tape, adjoint
 
     saved = _put(_rows(first_state, last + 2), 0, first_state)
-    tape = _rows(jax.eval_shape(step, first_state)[1], size)
+    tape = _rows(one_row, size + 1)
     unset = jax.tree.map(jnp.zeros_like, jax.eval_shape(_at_the_end, params, first_state))
     carry = saved, tape, unset
     saved, _, adjoint = lax.fori_loop(jnp.int32(0), jnp.int32(2 * last + 1), visit, carry)
@@ -108,21 +116,29 @@ def _at_the_end(params: PyTree, state: FilterState) -> _Adjoint:
 
 
 def _through_step(
-    build: Build, params: PyTree, seed: jax.Array, row: _Row, t: jax.Array, adjoint: _Adjoint
+    build: Build,
+    params: PyTree,
+    seed: jax.Array,
+    t: jax.Array,
+    row: _Row,
+    children: PyTree,
+    adjoint: _Adjoint,
 ) -> _Adjoint:
     """From the particles after step t to the copies that it extended."""
-    numbers = _living_numbers(adjoint)
-    leaves, layout = jax.tree.flatten(take(row.parents, take(row.ancestors, numbers)))
+    numbers = _living(jnp.arange(len(adjoint.shares), dtype=jnp.int32), adjoint)
+    leaves, layout = jax.tree.flatten(take(row.parents, _living(row.ancestors, adjoint)))
 
     def extend(params: PyTree, inexact: list[jax.Array]) -> tuple[list[jax.Array], jax.Array]:
         sampler, y = build(params)
         moving = iter(inexact)
         copies = layout.unflatten(next(moving) if _inexact(leaf) else leaf for leaf in leaves)
-        step = sampler.propagator.extend(seed, numbers, Streams(copies, None), take(y, t), t)
+        replay = dataclasses.replace(sampler.propagator, system=Replay(sampler.propagator.system))
+        pairs = Streams((copies, _living(children, adjoint)), None)
+        step = replay.extend(seed, numbers, pairs, take(y, t), t)
         log_ratio = jnp.asarray(step.log_ratio)
         if sampler.truncation is not None:
             log_ratio = sampler.truncation.cap(log_ratio, sampler.num_particles)
-        return _inexact(step.stream.particles), step.log_weight + log_ratio
+        return _inexact(step.stream.particles[0]), step.log_weight + log_ratio
 
     _, pull_back = jax.vjp(extend, params, _inexact(leaves))
     score, particles = pull_back((adjoint.particles, adjoint.shares))
@@ -149,18 +165,18 @@ def _through_resampling(row: _Row, discount: jax.Array | None, adjoint: _Adjoint
 
 
 def _through_start(build: Build, params: PyTree, seed: jax.Array, adjoint: _Adjoint) -> PyTree:
+    numbers = _living(jnp.arange(len(adjoint.shares), dtype=jnp.int32), adjoint)
+
     def start(params: PyTree) -> list[jax.Array]:
-        propagator = build(params)[0].propagator
-        return _inexact(propagator.start(seed, _living_numbers(adjoint)).particles)
+        return _inexact(build(params)[0].propagator.start(seed, numbers).particles)
 
     (score,) = jax.vjp(start, params)[1](adjoint.particles)
     return jax.tree.map(jnp.add, adjoint.params, score)
 
 
-def _living_numbers(adjoint: _Adjoint) -> jax.Array:
-    """A particle with no share stands in as the survivor: 0 times its derivative is then 0."""
-    numbers = jnp.arange(len(adjoint.shares), dtype=jnp.int32)
-    return jnp.where(adjoint.shares > 0, numbers, adjoint.survivor)
+def _living(values: PyTree, adjoint: _Adjoint) -> PyTree:
+    """The survivor stands in for each particle with no share: 0 times its derivative is 0."""
+    return select(adjoint.shares > 0, values, take(values, adjoint.survivor))
 
 
 def _inexact(tree: PyTree) -> list[jax.Array]:

@@ -1,3 +1,6 @@
-"""Smoothing and forecasting from a filter's result."""
+"""The states given all the data: smoothing and forecasting."""
 
-__all__: list[str] = []
+from smcjax.smoothing.backward import SmoothingResult, smooth
+from smcjax.smoothing.forecasting import Forecast, forecast
+
+__all__ = ["Forecast", "SmoothingResult", "forecast", "smooth"]

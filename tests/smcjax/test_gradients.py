@@ -82,9 +82,10 @@ def test_gradient_of_the_likelihood_is_unbiased_at_twenty_particles(estimator, a
     assert_unbiased_gradient(*replicate(value, POINT, 4000), kalman_value(POINT), KALMAN_SCORE)
 
 
-def test_value_and_gradient_are_the_filters_own_across_blocks(float64):
+def test_value_and_gradient_are_the_filters_own_across_blocks(float64, monkeypatch):
+    monkeypatch.setattr("smcjax.inference.reverse._FREE_BYTES", 0)
     y = np.random.default_rng(0).normal(size=75)
-    y[[0, 31, 32]] = np.nan
+    y[[0, 2, 3]] = np.nan
     value, score = jax.value_and_grad(smcjax.log_likelihood, argnums=1)(KEY, VOLATILITY, y, 50)
     expected = jax.value_and_grad(
         lambda model: smcjax.particle_filter(KEY, model, y, 50).log_likelihood
@@ -94,7 +95,8 @@ def test_value_and_gradient_are_the_filters_own_across_blocks(float64):
 
 
 @pytest.mark.slow
-def test_discount_shrinks_the_derivatives_of_the_weights_at_each_step(float64):
+def test_discount_shrinks_the_derivatives_of_the_weights_at_each_step(float64, monkeypatch):
+    monkeypatch.setattr("smcjax.inference.reverse._FREE_BYTES", 0)
     y, discount = jnp.asarray(np.random.default_rng(0).normal(size=40)), 0.7
 
     def stepwise(model):

@@ -1,0 +1,103 @@
+"""Poisson regression with a latent autoregression, the usual model of the US polio counts."""
+
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jax.scipy.stats import norm
+
+import smcjax
+from smcjax.models._checks import known, require, require_positive, require_scalar_series
+
+# jax.random.poisson returns int32, and clips without a word from here on.
+_LARGEST_RATE = 2e9
+
+
+@chex.dataclass(frozen=True, mappable_dataclass=False)
+class PoissonAutoregression(smcjax.StateSpaceModel):
+    """Counts whose log rate is a regression plus a stationary AR(1) process, the scalar state.
+
+        y[t] ~ Poisson(exp(covariates[t] · coefficients + x[t])),   x[t] = phi x[t-1] + N(0, sigma²)
+
+    `covariates` has shape (T, k), with more rows for a forecast, and `coefficients` shape (k,).
+    Simulated counts are floats, and infinite where the rate is too large to draw from.
+
+    >>> model = PoissonAutoregression(
+    ...     covariates=trend_and_harmonics(168), coefficients=np.zeros(6), phi=0.6, sigma=0.5)
+    """
+
+    covariates: Any
+    coefficients: Any
+    phi: Any
+    sigma: Any
+
+    def validate(self, y: jax.Array | None) -> None:
+        table, size = _shape(self.covariates), _shape(self.coefficients)
+        if len(table) != 2 or table[1:] != size:
+            raise ValueError(
+                f"covariates must have shape (T, k) and coefficients (k,), got {table} and {size}."
+            )
+        require("covariates", self.covariates, np.isfinite, "finite")
+        require("coefficients", self.coefficients, np.isfinite, "finite")
+        require("phi", self.phi, lambda phi: abs(phi) < 1, "strictly between -1 and 1")
+        require_positive("sigma", self.sigma)
+        require_scalar_series(self, y)
+        if (counts := known(y)) is not None:
+            for row in np.flatnonzero((counts < 0) | (counts % 1 > 0))[:1]:
+                raise ValueError(f"y[{row}] is {counts[row]}, but a count is 0, 1, 2, ... or NaN.")
+
+    def sample_initial(self, key: jax.Array) -> jax.Array:
+        return self._stationary_sd() * jax.random.normal(key)
+
+    def sample_transition(self, key: jax.Array, x: jax.Array, t: jax.Array) -> jax.Array:
+        return self.phi * x + self.sigma * jax.random.normal(key)
+
+    def log_observation(self, y: jax.Array, x: jax.Array, t: jax.Array) -> jax.Array:
+        # Relative to the rate y, so that large counts do not cancel in float32.
+        size = jnp.maximum(y, 1.0)
+        excess = self._log_rate(x, t) - jnp.log(size)
+        return y * excess - size * jnp.expm1(excess) + _log_mass_at_own_rate(size, y)
+
+    def sample_observation(self, key: jax.Array, x: jax.Array, t: jax.Array) -> jax.Array:
+        rate = jnp.exp(self._log_rate(x, t))
+        count = jax.random.poisson(key, jnp.where(rate < _LARGEST_RATE, rate, 0.0))
+        return jnp.where(rate < _LARGEST_RATE, count, rate * jnp.inf)
+
+    def log_initial(self, x: jax.Array) -> jax.Array:
+        return norm.logpdf(x, 0.0, self._stationary_sd())
+
+    def log_transition(self, x_next: jax.Array, x: jax.Array, t: jax.Array) -> jax.Array:
+        return norm.logpdf(x_next, self.phi * x, self.sigma)
+
+    def _log_rate(self, x: jax.Array, t: jax.Array) -> jax.Array:
+        return jnp.sum(jnp.asarray(self.covariates)[t] * jnp.asarray(self.coefficients)) + x
+
+    def _stationary_sd(self) -> jax.Array:
+        # The root makes a traced sigma below zero NaN, and not a valid model.
+        return jnp.sqrt(self.sigma) ** 2 / jnp.sqrt(1 - self.phi**2)
+
+
+def trend_and_harmonics(length: int, period: float = 12, num_harmonics: int = 2) -> np.ndarray:
+    """Covariates 1, t / 1000, then cos and sin of 2πjt / period for each j, at t = 1..length.
+
+    >>> trend_and_harmonics(168).shape
+    (168, 6)
+    """
+    t = np.arange(1, length + 1)
+    angles = [2 * np.pi * j * t / period for j in range(1, num_harmonics + 1)]
+    waves = [wave(angle) for angle in angles for wave in (np.cos, np.sin)]
+    return np.column_stack([np.ones(length), t / 1000, *waves])
+
+
+def _log_mass_at_own_rate(size: jax.Array, y: jax.Array) -> jax.Array:
+    """log Poisson(y; size), by Stirling's series where its terms would cancel."""
+    stirling = -jnp.log(2 * jnp.pi * size) / 2 - 1 / (12 * size) + 1 / (360 * size**3)
+    return jnp.where(y < 100, y * jnp.log(size) - size - gammaln(y + 1.0), stirling)
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    array = known(value)
+    return (jnp.asarray(value) if array is None else array).shape

@@ -1,0 +1,156 @@
+"""Smoothing by backward simulation, in time linear in the number of particles."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.tree_util import Partial
+
+from smcjax.inputs import PyTree, as_key, require_count
+from smcjax.keys import fast_key
+from smcjax.loop import Progress, run_loop
+from smcjax.model import Model, StateSpaceModel
+from smcjax.pytrees import pytree, static, take
+from smcjax.sequential.adapters import require_scalar
+from smcjax.sequential.filter import ParticleFilter
+from smcjax.sequential.records import History, history
+from smcjax.sequential.results import FilterResult
+from smcjax.smoothing.checks import state_space_model
+from smcjax.status import Checked, Status, first_failure, warn_if_failed
+from smcjax.weights.resampling import draw_ancestors
+
+
+@pytree
+class SmoothingResult(Checked):
+    """The result of `smooth`.
+
+    Attributes:
+        paths: Equally weighted draws of x[0..T-1] given all of y, shape (T, paths, ...).
+        move_rates: The share of the paths that left their line of ancestors at each step, shape
+            (T,); 0 at the last. Near 0 throughout, the paths are no better than `trace_paths`.
+        log_likelihood: The filter's estimate.
+        status, failed_at: Those of the filter, or else `MODEL_NAN` where `log_transition` failed.
+    """
+
+    paths: PyTree
+    move_rates: jax.Array
+    log_likelihood: jax.Array
+    status: jax.Array
+    failed_at: jax.Array
+
+
+def smooth(
+    key: jax.Array,
+    model: Model,
+    y: Any,
+    num_particles: int,
+    *,
+    num_paths: int | None = None,
+    num_moves: int = 2,
+    progress: Progress | None = None,
+    **options: Any,
+) -> SmoothingResult:
+    """Draw whole paths of the state given all the data, for a model with `log_transition`.
+
+    After filtering, each path is built backwards. Given x[t+1], particle i of step t has the
+    probability W[t, i] p(x[t+1] | x[t, i]), up to a constant. Computing all N of those for each
+    path would cost N². Instead the path starts at its own ancestor, which already has that law,
+    and takes Metropolis steps with proposals drawn by W[t]. Time and memory are O(T N).
+
+    Args:
+        key, model, y, num_particles: As for `particle_filter`. The model is a `StateSpaceModel`,
+            or one under `guided` or `auxiliary`.
+        num_paths: How many paths to draw; N by default.
+        num_moves: Metropolis steps for each path and time. Any number is consistent, and more
+            give more varied paths where the transition is narrow.
+        progress: Called with (steps done, 2 T) during the run; not inside `jit`.
+        **options: Those of the filter, such as `resampler` and `schedule`.
+
+    >>> from smcjax.models import StochasticVolatility
+    >>> model = StochasticVolatility(mu=-1.0, phi=0.9, sigma=0.2)
+    >>> smooth(jax.random.key(0), model, [0.3, -0.5, 1.2], 1000, num_paths=50).paths.shape
+    (3, 50)
+    """
+    filter_key, backward_key = jax.random.split(as_key(key))
+    bare = state_space_model(model, "smooth", "log_transition")
+    sampler = ParticleFilter.of(model, num_particles, record=history(), **options)
+    count = sampler.num_particles if num_paths is None else require_count("num_paths", num_paths)
+    moves = require_count("num_moves", num_moves)
+
+    def half(number: int) -> Progress | None:
+        return None if progress is None else lambda done, n: progress(number * n + done, 2 * n)
+
+    filtered = sampler.run(filter_key, y, progress=half(0))
+    plan = _Plan(backward_key, bare, filtered.records, moves)
+    last = _choose_last(plan, count)
+    _, rows = run_loop(Partial(_step_back, plan), last, len(filtered.ess), half(1))
+    result = _collect(filtered, rows)
+    warn_if_failed(result)
+    return result
+
+
+@pytree
+class _Plan:
+    key: jax.Array
+    model: StateSpaceModel
+    history: History
+    num_moves: int = static()
+
+
+class _Row(NamedTuple):
+    """The paths at step t, and how the choice of their step t - 1 went."""
+
+    states: PyTree
+    move_rate: jax.Array
+    undefined: jax.Array
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def _choose_last(plan: _Plan, count: int) -> jax.Array:
+    # Multinomial draws come unsorted, so that any subset of the paths is a fair sample.
+    key = fast_key(jax.random.fold_in(plan.key, len(plan.history.log_weights)))
+    return draw_ancestors(key, plan.history.log_weights[-1], "multinomial", count)
+
+
+def _step_back(plan: _Plan, chosen: jax.Array, index: jax.Array) -> tuple[jax.Array, _Row]:
+    length, size = plan.history.log_weights.shape
+    t = length - 1 - index
+    now, before = take(plan.history, t), take(plan.history, jnp.maximum(t - 1, 0))
+    states, ancestors = take((now.particles, now.ancestors), chosen)
+
+    def log_densities(parents: jax.Array) -> jax.Array:
+        def one(x_next: PyTree, x: PyTree) -> jax.Array:
+            value = plan.model.log_transition(x_next, x, jnp.maximum(t, 1))
+            require_scalar("log_transition", value)
+            return jnp.asarray(value, float)
+
+        return jax.vmap(one)(states, take(before.particles, parents))
+
+    def move(carry: tuple[jax.Array, jax.Array], key: jax.Array) -> tuple[tuple, jax.Array]:
+        parents, current = carry
+        pool_key, pick_key, accept_key = jax.random.split(key, 3)
+        # A uniform pick from a systematic sample is a draw by weight that needs no search.
+        pool = draw_ancestors(pool_key, before.log_weights, "systematic", size)
+        rivals = take(pool, jax.random.randint(pick_key, chosen.shape, 0, size))
+        proposed = log_densities(rivals)
+        accepted = jax.random.uniform(accept_key, chosen.shape) < jnp.exp(proposed - current)
+        carry = jnp.where(accepted, rivals, parents), jnp.where(accepted, proposed, current)
+        return carry, jnp.all(proposed < jnp.inf)
+
+    keys = jax.random.split(fast_key(jax.random.fold_in(plan.key, t)), plan.num_moves)
+    own = log_densities(ancestors)
+    (parents, _), defined = lax.scan(move, (ancestors, own), keys)
+    # If no path can follow from its own ancestor, the density is not that of the sampler.
+    usable = jnp.all(defined) & jnp.all(own < jnp.inf) & jnp.any(own > -jnp.inf)
+    move_rate = jnp.where(t > 0, jnp.mean(parents != ancestors, dtype=float), 0.0)
+    return parents, _Row(states, move_rate, ~usable & (t > 0))
+
+
+@jax.jit
+def _collect(filtered: FilterResult, rows: _Row) -> SmoothingResult:
+    paths, move_rates, undefined = jax.tree.map(lambda leaf: leaf[::-1], rows)
+    outcome = jnp.where(undefined.any(), Status.MODEL_NAN, Status.OK)
+    failure = first_failure(filtered.status, filtered.failed_at, outcome, jnp.argmax(undefined))
+    return SmoothingResult(paths, jnp.roll(move_rates, -1), filtered.log_likelihood, *failure)

@@ -1,0 +1,117 @@
+"""Forecasts from a filter's last particles."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from smcjax.inputs import PyTree, as_key, concrete, require_count
+from smcjax.keys import draw_seeds, key_at, with_generator
+from smcjax.model import Model
+from smcjax.model_checks import check_covariates
+from smcjax.pytrees import pytree, take
+from smcjax.sequential.adapters import Bootstrap
+from smcjax.sequential.results import WeightedStreams
+from smcjax.sequential.simulation import Simulation, simulate_step
+from smcjax.smoothing.checks import state_space_model
+from smcjax.status import Checked, Status, first_failure, warn_if_failed
+from smcjax.weights.resampling import resample
+
+
+@pytree
+class Forecast(Checked):
+    """Equally weighted future paths.
+
+    Attributes:
+        states, observations: Both of shape (steps, paths, ...).
+        status, failed_at: The filter's failure, or else the first t at which a draw was NaN
+            (`MODEL_NAN`) or infinite (`OVERFLOW`).
+    """
+
+    states: PyTree
+    observations: PyTree
+    status: jax.Array
+    failed_at: jax.Array
+
+
+def forecast(
+    key: jax.Array, model: Model, result: Any, num_steps: int, *, num_paths: int | None = None
+) -> Forecast:
+    """Draw x and y at t = T, ..., T + num_steps - 1 given the T observations that were filtered.
+
+    Args:
+        key: A random key.
+        model: The model that was filtered. It needs `sample_observation`, and covariates that
+            reach to the end of the forecast.
+        result: A sampler's result, the state of an online filter, or `WeightedStreams`.
+        num_steps: How far to look ahead.
+        num_paths: How many paths to draw; by default as many as there are particles.
+
+    >>> import smcjax
+    >>> model = smcjax.models.StochasticVolatility(mu=-1.0, phi=0.9, sigma=0.2)
+    >>> result = smcjax.particle_filter(jax.random.key(0), model, [0.3, -0.5, 1.2], 1000)
+    >>> forecast(jax.random.key(1), model, result, 10).observations.shape
+    (10, 1000)
+    """
+    system = Bootstrap(state_space_model(model, "forecast", "sample_observation"))
+    system.validate(None)
+    length = require_count("num_steps", num_steps)
+    if not all(hasattr(result, field) for field in WeightedStreams._fields):
+        raise ValueError(f"result must be a filter's result or WeightedStreams, got {result!r}.")
+    if jnp.ndim(result.log_weights) != 1:
+        raise ValueError("result is a batch: use jax.vmap or smcjax.batch to forecast each member.")
+    failure: tuple[Any, Any] = Status.OK.value, -1
+    if isinstance(result, Checked):
+        if concrete(result.status) is not None:
+            result.check()
+        failure = result.status, result.failed_at
+    seen = concrete(result.seen)
+    check_covariates(_trial_step, system, None, length + (0 if seen is None else int(seen)))
+    count = len(result.log_weights) if num_paths is None else require_count("num_paths", num_paths)
+    choice_key, path_key = jax.random.split(as_key(key))
+    chosen = resample(choice_key, result.log_weights, "multinomial", count)
+    future = _forecast(path_key, system, result.particles, chosen, result.seen, failure, length)
+    warn_if_failed(future)
+    return future
+
+
+@functools.partial(jax.jit, static_argnames="length")
+def _forecast(
+    key: jax.Array,
+    system: Bootstrap,
+    particles: PyTree,
+    chosen: jax.Array,
+    seen: jax.Array,
+    failure: tuple[jax.Array, jax.Array],
+    length: int,
+) -> Forecast:
+    seed, numbers = draw_seeds(key, 1)[0], jnp.arange(len(chosen))
+
+    def advance(carry: tuple[PyTree, tuple], t: jax.Array) -> tuple[tuple, Simulation]:
+        states, failure = carry
+
+        def draw(generator: str) -> Simulation:
+            keys = jax.vmap(lambda number: key_at(seed, t, number, generator))(numbers)
+            return jax.vmap(lambda key, x: simulate_step(system, key, x, t))(keys, states)
+
+        drawn = with_generator("auto", draw)
+        return (drawn.states, first_failure(*failure, _status_of(drawn), t)), drawn
+
+    start = take(particles, chosen), tuple(jnp.int32(part) for part in failure)
+    (_, failure), paths = lax.scan(advance, start, jnp.int32(seen) + jnp.arange(length, dtype="i4"))
+    return Forecast(*paths, *failure)
+
+
+def _status_of(drawn: Simulation) -> jax.Array:
+    has_nan, has_infinity = (
+        jnp.any(jnp.array([jnp.any(test(leaf)) for leaf in jax.tree.leaves(drawn)]))
+        for test in (jnp.isnan, jnp.isinf)
+    )
+    return jnp.where(has_infinity, Status.OVERFLOW, jnp.where(has_nan, Status.MODEL_NAN, Status.OK))
+
+
+def _trial_step(system: Bootstrap, _: None, t: jax.Array) -> Simulation:
+    key = jax.random.key(0)
+    return simulate_step(system, key, system.init(key), t)

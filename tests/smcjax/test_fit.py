@@ -1,0 +1,175 @@
+import chex
+import grid_filter
+import jax
+import jax.numpy as jnp
+import kalman
+import numpy as np
+import optax
+import pytest
+from jax.scipy.stats import norm
+from monte_carlo import STANDARD_ERRORS
+
+import smcjax
+from smcjax.inference.parameters import ParameterSpace
+from smcjax.models import StochasticVolatility, local_level
+
+KEY = jax.random.key(0)
+Y = np.random.default_rng(0).normal(300.0, 0.02, size=20)
+START = {"mean": 280.0, "sd": 1.0}
+POSITIVE = {"sd": (0, None)}
+
+
+@chex.dataclass(frozen=True)
+class Independent(smcjax.StateSpaceModel):
+    """The state is not observed, so the filter's likelihood and score are exact."""
+
+    mean: float
+    sd: float
+
+    def sample_initial(self, key):
+        return 0.0
+
+    def sample_transition(self, key, x, t):
+        return x
+
+    def log_observation(self, y, x, t):
+        return norm.logpdf((y - self.mean) / self.sd) - jnp.log(self.sd)
+
+
+def build(params):
+    return Independent(**params)
+
+
+def fit(params=START, y=Y, **options):
+    return smcjax.fit(KEY, build, params, y, 1, **options)
+
+
+def test_defaults_find_the_maximum_and_its_errors_a_thousand_deviations_away():
+    calls = []
+    result = fit(bounds=POSITIVE, progress=lambda *call: calls.append(call))
+    errors = Y.std() / np.sqrt([20, 40])
+    assert abs(result.params["mean"] - Y.mean()) < 0.1 * errors[0]
+    assert abs(result.params["sd"] - Y.std()) < 0.1 * errors[1]
+    np.testing.assert_allclose(list(result.standard_errors.values()), errors, rtol=0.03)
+    assert result.log_likelihood == pytest.approx(norm.logpdf(Y, Y.mean(), Y.std()).sum(), abs=0.02)
+    assert result.remaining_gain < 0.02 and result.trace.params["sd"].shape == (300,)
+    assert calls == sorted(calls) and calls[-1][0] == calls[-1][1]
+    assert "300 steps, 0 skipped" in str(result)
+
+
+def test_a_step_out_of_the_domain_is_skipped_counted_and_undone():
+    result = fit(
+        {"mean": 0.0, "sd": 3.0},
+        [-1.0, 1.0],
+        fixed=["mean"],
+        optimizer=optax.sgd(optax.piecewise_constant_schedule(6.0, {1: 0.02})),
+        num_steps=100,
+        standard_errors=False,
+    )
+    assert result.trace.skipped[1] and result.trace.params["sd"][1] < 0
+    assert result.num_skipped == np.isnan(result.trace.log_likelihood).sum()
+    assert result.params["mean"] == 0 and result.params["sd"] == pytest.approx(1.0, abs=0.05)
+    assert result.standard_errors is None
+
+
+@pytest.mark.slow
+def test_an_optimizer_with_a_line_search(float64):
+    options = {"optimizer": optax.lbfgs(), "num_steps": 20, "standard_errors": False}
+    result = fit({"mean": 1.0, "sd": 3.0}, [-1.0, 3.0], bounds=POSITIVE, **options)
+    assert result.params["sd"] == pytest.approx(2.0, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_fit_that_stops_short_or_cannot_start_says_so():
+    options = {"y": [-1.0, 1.0] * 10, "num_steps": 2, "fixed": "sd"}
+    with pytest.warns(smcjax.RunWarning, match="not converged"):
+        result = fit({"mean": 2.0, "sd": 1.0}, **options)
+    assert result.remaining_gain == pytest.approx(10 * result.params["mean"] ** 2, rel=1e-3)
+    assert result.standard_errors["sd"] == 0
+    with pytest.warns(smcjax.RunWarning, match="model returned NaN"):
+        assert fit({"mean": 2.0, "sd": -1.0}, **options).num_skipped == 2
+
+
+@pytest.mark.slow
+def test_the_best_of_several_starts():
+    def two_peaks(a):
+        return Independent(mean=a**2, sd=1 + jax.nn.sigmoid(-3 * a))
+
+    def from_start(a):
+        return smcjax.fit(KEY, two_peaks, a, [3.0, 5.0], 1, standard_errors=False)
+
+    fits = jax.vmap(from_start)(jnp.array([-1.0, 1.0]))
+    np.testing.assert_allclose(fits.params, [-2.0, 2.0], atol=0.05)
+    assert fits.best().params == fits.params[1]
+
+
+def test_each_kind_of_bound_maps_there_and_back():
+    params = {"a": {"b": [0.5, -3.0]}, "c": 2.0, "d": -7.0, "e": 4, "n": 3}
+    bounds = {"a.b": ([0, -4], 1), "c": (1, np.inf), "d": (None, -2)}
+    space, position = ParameterSpace.of(params, bounds, ["n"])
+    np.testing.assert_allclose(position, [0, np.log(1 / 4), 0, np.log(5), 4], atol=1e-6)
+    back, slopes = jax.jit(lambda at: (space.params(at), space.slopes(at)))(position)
+    np.testing.assert_allclose(np.hstack(jax.tree.leaves(back)), [0.5, -3, 2, -7, 4, 3], rtol=1e-6)
+    np.testing.assert_allclose(slopes, [0.25, 0.8, 1, -5, 1], rtol=1e-6)
+    assert back["n"].dtype == np.int32
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"bounds": {"scale": (0, None)}}, r"bounds names 'scale'.*\['mean', 'sd'\]"),
+        ({"bounds": {"sd": (1, None)}}, "'sd' starts at 1.0, which is not strictly inside"),
+        ({"bounds": {"sd": (2, 0)}}, "low < high"),
+        ({"bounds": {"sd": 0}}, "must be a pair"),
+        ({"fixed": ["mean", "sd"]}, "No parameter is free"),
+        ({"params": {"mean": np.nan, "sd": 1.0}}, "'mean' must be real and finite"),
+        ({"optimizer": optax.adam}, "optimizer must be"),
+        ({"discount": 2.0}, "discount must be between"),
+    ],
+)
+def test_bad_input_is_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        fit(**options)
+
+
+@pytest.mark.slow
+def test_fit_lowers_for_cuda():
+    run = jax.jit(lambda key: smcjax.fit(key, build, START, Y, 8).standard_errors)
+    assert jax.export.export(run, platforms=["cuda"])(KEY).platforms == ("cuda",)
+
+
+@pytest.mark.slow
+def test_nile(shared_data):
+    y = np.loadtxt(shared_data / "nile.csv", delimiter=",", skiprows=1)[:, 1]
+
+    def exact(variances):
+        return kalman.exact(local_level(*variances), y).log_likelihood
+
+    start, bounds = np.array([5000.0, 5000.0]), {"params": (0, None)}
+    result = smcjax.fit(
+        KEY, lambda variances: local_level(*variances), start, y, 1000, bounds=bounds
+    )
+    reached = exact(np.asarray(result.params))
+    assert reached > -641.5856 - 0.05
+    assert abs(result.log_likelihood - reached) < STANDARD_ERRORS * result.log_likelihood_error
+    information = -grid_filter.hessian(exact, result.params, step=1.0)
+    expected = np.sqrt(np.diag(np.linalg.inv(information)))
+    noise = float(result.standard_error_noise)
+    assert noise < 0.2
+    np.testing.assert_allclose(result.standard_errors, expected, rtol=STANDARD_ERRORS * noise)
+
+
+@pytest.mark.slow
+def test_pound_dollar(shared_data):
+    y = np.loadtxt(shared_data / "gbp_usd_1981_1985.csv", delimiter=",", skiprows=1)[:, 1]
+    result = smcjax.fit(
+        KEY,
+        lambda model: model,
+        StochasticVolatility(mu=-0.5, phi=0.9, sigma=0.3),
+        y - y.mean(),
+        1000,
+        bounds={"phi": (-1, 1), "sigma": (0, None)},
+        standard_errors=False,
+    )
+    estimate = map(float, jax.tree.leaves(result.params))
+    assert grid_filter.volatility(y - y.mean(), *estimate) > -918.6526 - 0.1
