@@ -1,5 +1,6 @@
 """The default kernel: blocks of a tuned length, and joint moves of the parameters and the path."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -95,6 +96,7 @@ class Adaptive(Kernel):
         if self.block_length is not None and (known := concrete(self.block_length)) is not None:
             require_count("block_length", known.tolist(), 2)
 
+    @functools.partial(jax.jit, static_argnames="num_chains")
     def init(self, key: jax.Array, target: Target, num_chains: int) -> State:
         centre, coordinates = target.start(key, num_chains)
         given = target.given(centre)

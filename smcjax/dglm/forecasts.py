@@ -4,6 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from smcjax.dglm.backward import require_match
 from smcjax.dglm.forward import ForwardResult
@@ -62,62 +63,61 @@ def forecast(
     >>> ahead.observations.shape, high.shape
     ((4000, 6), (6,))
     """
-    num_steps, count = (
-        require_count("num_steps", num_steps),
-        require_count("num_samples", num_samples),
-    )
+    require_count("num_steps", num_steps)
+    require_count("num_samples", num_samples)
     if isinstance(fit, Posterior):
-        seen, values, means = _from_posterior(model, fit, count)
-        root = jnp.zeros((model.num_states, model.num_states))
+        _require_draws(model, fit)
     else:
         require_match(model, fit)
-        seen, values, root = jnp.int32(len(fit.means)), {}, fit.roots[-1]
-        means = jnp.broadcast_to(fit.means[-1], (count, model.num_states))
     if concrete(fit.status) is not None:
         fit.check()
-    if (known := concrete(seen)) is not None:
+    if (known := concrete(_seen(fit))) is not None:
         model.require_length(int(known) + num_steps)
-    result = _simulate(as_key(key), model, values, means, root, seen, num_steps)
+    result = _simulate(as_key(key), model, fit, num_steps, num_samples)
     warn_if_failed(result)
     return result
 
 
-def _from_posterior(
-    model: Model, posterior: Posterior, count: int
-) -> tuple[jax.Array, dict, jax.Array]:
+def _require_draws(model: Model, posterior: Posterior) -> None:
     model.check(None)
-    draws = posterior.draws if "seen" in posterior.details else {}
-    last = draws["states"][:, :, -1] if "states" in draws else draws.get("final_state")
-    if last is None or last.shape[2:] != (model.num_states,) or set(model.priors) - set(draws):
+    draws = posterior.draws if "seen" in posterior.details and posterior.status.ndim == 1 else {}
+    states = draws.get("final_state", draws.get("states"))
+    if states is None or states.shape[-1] != model.num_states or set(model.priors) - set(draws):
         raise ValueError(
             "A forecast needs one posterior from smcjax.cubs for this same model, with "
             '"states" or "final_state" in its store.'
         )
-    total = last.shape[0] * last.shape[1]
-    picks = jnp.divmod(jnp.linspace(0, total - 1, count).round().astype(int), last.shape[1])
-    return (
-        posterior.details["seen"],
-        {name: draws[name][picks] for name in model.priors},
-        last[picks],
-    )
 
 
-@functools.partial(jax.jit, static_argnames="num_steps")
+def _seen(fit: Posterior | ForwardResult) -> jax.Array | int:
+    return fit.details["seen"] if isinstance(fit, Posterior) else len(fit.means)
+
+
+def _starts(
+    key: jax.Array, model: Model, fit: Posterior | ForwardResult, count: int
+) -> tuple[dict, jax.Array]:
+    """Draws of the unknown parameters and of the last state."""
+    if isinstance(fit, ForwardResult):
+        return {}, fit.means[-1] + matvec(
+            fit.roots[-1], jax.random.normal(key, (count, model.num_states))
+        )
+    last = fit.draws["final_state"] if "final_state" in fit.draws else fit.draws["states"][:, :, -1]
+    chains, samples = last.shape[:2]
+    picks = np.divmod(np.arange(count) * (chains * samples) // count, samples)
+    return {name: jnp.asarray(fit.draws[name])[picks] for name in model.priors}, jnp.asarray(last)[
+        picks
+    ]
+
+
+@functools.partial(jax.jit, static_argnames=("num_steps", "count"))
 def _simulate(
-    key: jax.Array,
-    model: Model,
-    values: dict,
-    means: jax.Array,
-    root: jax.Array,
-    seen: jax.Array,
-    num_steps: int,
+    key: jax.Array, model: Model, fit: Posterior | ForwardResult, num_steps: int, count: int
 ) -> Forecast:
-    times, seeds = seen + jnp.arange(num_steps), draw_seeds(key, 2)
+    times, seeds = _seen(fit) + jnp.arange(num_steps), draw_seeds(key, 2)
 
-    def simulate_one(number: jax.Array, values: dict, mean: jax.Array) -> tuple[jax.Array, ...]:
+    def simulate_one(number: jax.Array, values: dict, start: jax.Array) -> tuple[jax.Array, ...]:
         fixed = model.fix(values)
         system, family = fixed.system(times), fixed.family.at(times)
-        start = mean + matvec(root, jax.random.normal(key_at(seeds[0], 0, number), mean.shape))
         noise = jax.random.normal(
             key_at(seeds[0], 1, number), (num_steps, system.loading.shape[-1])
         )
@@ -131,7 +131,9 @@ def _simulate(
             states,
         )
 
-    y, expected, states = jax.vmap(simulate_one)(jnp.arange(len(means)), values, means)
+    y, expected, states = jax.vmap(simulate_one)(
+        jnp.arange(count), *_starts(key_at(seeds[0]), model, fit, count)
+    )
     undefined = jnp.any(jnp.isnan(y) | jnp.isnan(expected), axis=0)
     failed = undefined | jnp.any(jnp.isinf(y), axis=0)
     first = jnp.argmax(failed)

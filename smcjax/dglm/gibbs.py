@@ -1,5 +1,6 @@
 """The paper's samplers: a move of the path, then each parameter given the path."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -66,23 +67,7 @@ class Scheme(Kernel):
             )
 
     def init(self, key: jax.Array, target: Target, num_chains: int) -> Chain:
-        start_key, path_key = jax.random.split(key)
-        centre, coordinates = target.start(start_key, num_chains)
-        mode = find_mode(target.given(centre))
-
-        def first_path(key: jax.Array, coordinates: jax.Array) -> jax.Array:
-            # The mode itself is too smooth: a variance drawn given it would collapse.
-            given = target.given(coordinates)
-            slope, curvature = given.expand(mode)
-            whitening = whiten(given, Sites(curvature, slope + curvature * mode))
-            z = jax.random.normal(key, whitening.bias.steps.shape)
-            paths, log_terms = jax.vmap(
-                lambda scale: unroll(given, whitening, Noise(0 * whitening.bias.initial, scale * z))
-            )(jnp.array([1.0, 0.3, 0.0]))
-            return paths[jnp.argmax(jnp.isfinite(log_terms).sum(axis=1))]
-
-        paths = jax.vmap(first_path)(jax.random.split(path_key, num_chains), coordinates)
-        return Chain(coordinates, paths, jnp.full_like(coordinates, -2.0))
+        return _first_chains(key, target, num_chains)
 
     def step(
         self, key: jax.Array, state: Chain, target: Target, clock: Clock
@@ -104,6 +89,27 @@ class Scheme(Kernel):
             return chain, Outcome(chain.coordinates, path, log_terms, accepted)
 
         return jax.vmap(step_one)(jax.random.split(key, len(state.path)), state)
+
+
+@functools.partial(jax.jit, static_argnames="num_chains")  # compiled once for all seven schemes
+def _first_chains(key: jax.Array, target: Target, num_chains: int) -> Chain:
+    start_key, path_key = jax.random.split(key)
+    centre, coordinates = target.start(start_key, num_chains)
+    mode = find_mode(target.given(centre))
+
+    def first_path(key: jax.Array, coordinates: jax.Array) -> jax.Array:
+        # The mode itself is too smooth: a variance drawn given it would collapse.
+        given = target.given(coordinates)
+        slope, curvature = given.expand(mode)
+        whitening = whiten(given, Sites(curvature, slope + curvature * mode))
+        z = jax.random.normal(key, whitening.bias.steps.shape)
+        paths, log_terms = jax.vmap(
+            lambda scale: unroll(given, whitening, Noise(0 * whitening.bias.initial, scale * z))
+        )(jnp.array([1.0, 0.3, 0.0]))
+        return paths[jnp.argmax(jnp.isfinite(log_terms).sum(axis=1))]
+
+    paths = jax.vmap(first_path)(jax.random.split(path_key, num_chains), coordinates)
+    return Chain(coordinates, paths, jnp.full_like(coordinates, -2.0))
 
 
 def _is_conjugate(target: Target) -> np.ndarray:

@@ -56,6 +56,15 @@ class Model(StateSpaceModel):
         return {name: x for name, x in self.parameters.items() if isinstance(x, Prior)}
 
     @property
+    def covariates(self) -> dict[str, Any]:
+        """The arrays that have a value for each time."""
+        return self.family.covariates() | {
+            f"{name} of {block.name}": block.arrays[name]
+            for block in self.components.blocks
+            for name in block.timed
+        }
+
+    @property
     def slices(self) -> dict[str, slice]:
         """Where the states of each component lie in the state vector."""
         return self.components.slices
@@ -125,10 +134,7 @@ class Model(StateSpaceModel):
 
     def require_length(self, length: int) -> None:
         """Refuse covariates that end before `length` steps."""
-        covariates = self.family.covariates()
-        for block in self.components.blocks:
-            covariates |= {f"{name} of {block.name}": block.arrays[name] for name in block.timed}
-        for name, values in covariates.items():
+        for name, values in self.covariates.items():
             if len(values) < length:
                 raise ValueError(
                     f"The covariate {name!r} has length {len(values)}, but {length} time steps "

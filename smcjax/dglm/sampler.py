@@ -153,7 +153,9 @@ def cubs(
     length = num_warmup + require_count("num_samples", num_samples) * require_count("thin", thin)
     _warn_if_prior_is_far(plan.target)
     step = Partial(_record, plan, jnp.int32(thin))
-    run, _ = run_loop(step, _start(plan, as_key(key), num_samples), length, progress, checkpoint)
+    run, _ = run_loop(
+        step, _allocate(plan, sampler.init(key), num_samples), length, progress, checkpoint
+    )
     posterior = _finish(plan, run, length - num_warmup)
     warn_if_failed(posterior)
     warn_if_not_mixed(posterior)
@@ -168,12 +170,16 @@ class _Run(NamedTuple):
     accepted: dict[str, jax.Array]
 
 
-@jax.jit
 def _init(plan: _Plan, key: jax.Array) -> CubsState:
+    first_key, *rest = _before_kernel(key, plan.num_chains)
+    return CubsState(plan.kernel.init(first_key, plan.target, plan.num_chains), *rest)
+
+
+@functools.partial(jax.jit, static_argnames="num_chains")
+def _before_kernel(key: jax.Array, num_chains: int) -> tuple[jax.Array, ...]:
     first, later = draw_seeds(key, 2)
-    kernel = plan.kernel.init(key_at(first), plan.target, plan.num_chains)
-    healthy = jnp.zeros(plan.num_chains, jnp.int32)
-    return CubsState(kernel, later, jnp.int32(0), healthy, healthy - 1)
+    healthy = jnp.zeros(num_chains, jnp.int32)
+    return key_at(first), later, jnp.int32(0), healthy, healthy - 1
 
 
 @jax.jit
@@ -206,8 +212,7 @@ def _draws(plan: _Plan, outcome: Outcome) -> dict[str, jax.Array]:
 
 
 @functools.partial(jax.jit, static_argnames="num_samples")
-def _start(plan: _Plan, key: jax.Array, num_samples: int) -> _Run:
-    state = _init(plan, key)
+def _allocate(plan: _Plan, state: CubsState, num_samples: int) -> _Run:
     _, (draws, accepted) = _step.eval_shape(plan, state)
     return _Run(
         state,
@@ -228,6 +233,7 @@ def _record(plan: _Plan, thin: jax.Array, run: _Run, _: jax.Array) -> tuple[_Run
     return _Run(state, draws, accepted), None
 
 
+@jax.jit
 def _finish(plan: _Plan, run: _Run, iterations: int) -> Posterior:
     rates = {move: total / iterations for move, total in run.accepted.items()}
     details = {"seen": jnp.int32(len(plan.target.y)), **plan.kernel.details(run.state.kernel)}

@@ -22,7 +22,9 @@ def counts_model(variance=VAGUE, initial_variance=100.0):
 
 def fit(model=None, y=COUNTS, **options):
     """Every call has the same shapes, and so shares one compiled program."""
-    return smcjax.cubs(KEY, model or counts_model(), y, **{"store": STORE, **options})
+    return smcjax.cubs(
+        KEY, model or counts_model(), y, **{"store": STORE, "progress": lambda *_: None, **options}
+    )
 
 
 def test_what_is_stored_is_consistent():
@@ -62,7 +64,7 @@ def test_a_resumed_run_equals_an_unbroken_one_and_thinning_skips_draws():
     with pytest.raises(Interrupted):
         fit(checkpoint=store)
     jax.tree.map(np.testing.assert_array_equal, fit(checkpoint=store), whole)
-    thinned = fit(thin=2, progress=lambda done, total: None)
+    thinned = fit(thin=2)
     np.testing.assert_array_equal(thinned.draws["states"][:, :500], whole.draws["states"][:, 1::2])
 
 
@@ -135,7 +137,7 @@ def test_one_observation_and_a_nearly_fixed_trend_under_a_vague_prior(precision)
 
 def test_chains_that_have_not_mixed_warn():
     with pytest.warns(smcjax.RunWarning, match="have not mixed"):
-        fit(y=np.r_[np.zeros(30), 1e9], num_warmup=0, progress=lambda done, total: None)
+        fit(y=np.r_[np.zeros(30), 1e9], num_warmup=0)
 
 
 @pytest.mark.slow
@@ -147,7 +149,7 @@ def test_a_link_that_can_never_be_in_range_is_a_failure_and_a_far_prior_warns():
         smcjax.cubs(KEY, dglm.Model(dglm.Normal(4.0), dglm.level(1.0)), [1120, 1121, 1119, 1122])
 
 
-def test_cubs_lowers_for_cuda_with_no_callback():
+def test_cubs_lowers_for_cuda_and_never_calls_the_host():
     run = jax.jit(lambda key, y: smcjax.cubs(key, counts_model(), y, store=STORE).draws)
     text = jax.export.export(run, platforms=["cuda"])(KEY, COUNTS).mlir_module()
     assert "callback" not in text

@@ -1,0 +1,192 @@
+"""A dynamic generalised linear model: a family, and a table for each component."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import pydantic
+
+from smcjax import dglm
+from smcjax.experiments.dataset import Dataset
+from smcjax.experiments.options import Count, Positive, Section
+
+_PRIORS = {
+    "inverse_gamma": dglm.InverseGamma,
+    "gamma": dglm.GammaPrior,
+    "normal": dglm.NormalPrior,
+    "uniform": dglm.UniformPrior,
+}
+_FAMILIES = {
+    "poisson": (dglm.Poisson, ("exposure", "link")),
+    "binomial": (dglm.Binomial, ("trials", "link")),
+    "gamma": (dglm.Gamma, ("shape",)),
+    "normal": (dglm.Normal, ("variance",)),
+    "log_normal": (dglm.LogNormal, ("variance",)),
+}
+
+
+class Prior(Section):
+    """A prior and its two arguments, as `{ inverse_gamma = [0.001, 0.001] }`."""
+
+    inverse_gamma: tuple[Positive, Positive] | None = None
+    gamma: tuple[Positive, Positive] | None = None
+    normal: tuple[float, Positive] | None = None
+    uniform: tuple[float, float] | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _require_one(self) -> "Prior":
+        if sum(arguments is not None for _, arguments in self) != 1:
+            raise ValueError(f"should name one prior: {', '.join(_PRIORS)}")
+        return self
+
+
+Value = float | Prior
+_VAGUE_VARIANCE = Prior(inverse_gamma=(0.001, 0.001))
+_VAGUE_COEFFICIENT = Prior(normal=(0.0, 100.0))
+_FAMILY_DEFAULTS = {"variance": _VAGUE_VARIANCE, "shape": Prior(gamma=(1.0, 0.01))}
+
+
+class Component(Section):
+    """The keys of every component. Those left out take the library's defaults."""
+
+    initial_mean: float | list[float] | None = None
+    initial_variance: float | list[float] | list[list[float]] | None = None
+    name: str | None = None
+
+
+class Level(Component):
+    """`dglm.level`."""
+
+    variance: Value = _VAGUE_VARIANCE
+
+
+class Trend(Component):
+    """`dglm.trend`."""
+
+    level_variance: Value = _VAGUE_VARIANCE
+    slope_variance: Value = _VAGUE_VARIANCE
+
+
+class Seasonal(Component):
+    """`dglm.seasonal`."""
+
+    period: float
+    variance: Value | None = None
+    harmonics: Count | None = None
+
+
+class Regression(Component):
+    """`dglm.regression`, on columns of the data."""
+
+    covariates: Annotated[list[str], pydantic.Field(min_length=1)]
+    variance: Value | list[Value] | None = None
+
+
+class Autoregression(Component):
+    """`dglm.autoregression`."""
+
+    coefficients: Value | list[Value] = Prior(uniform=(-1.0, 1.0))
+    variance: Value = _VAGUE_VARIANCE
+
+
+class Transfer(Component):
+    """`dglm.transfer`, of a column of the data."""
+
+    inputs: str
+    decay: Value = Prior(uniform=(0.0, 1.0))
+    gain: Value = _VAGUE_COEFFICIENT
+    variance: Value = _VAGUE_VARIANCE
+
+
+class Custom(Component):
+    """`dglm.custom`, with constant matrices."""
+
+    design: list[float]
+    transition: list[list[float]]
+    covariance: list[list[float]]
+    variance: Value = 1.0
+
+
+class Intercept(Section):
+    """`dglm.intercept`. A column's name makes it a known offset."""
+
+    value: Value | str = _VAGUE_COEFFICIENT
+
+
+class Parameters(Section):
+    """The family with its own keys, and the components. A list of tables repeats a component."""
+
+    family: Literal["poisson", "binomial", "gamma", "normal", "log_normal"]
+    link: Literal["log", "logit", "identity"] | None = None
+    trials: Count | str | None = None
+    exposure: Positive | str | None = None
+    shape: Value | None = None
+    variance: Value | str | None = None
+
+    level: Level | list[Level] | None = None
+    trend: Trend | list[Trend] | None = None
+    seasonal: Seasonal | list[Seasonal] | None = None
+    regression: Regression | list[Regression] | None = None
+    autoregression: Autoregression | list[Autoregression] | None = None
+    transfer: Transfer | list[Transfer] | None = None
+    custom: Custom | list[Custom] | None = None
+    intercept: Intercept | None = None
+
+
+def build(parameters: Parameters, data: Dataset) -> dglm.Model:
+    """The model."""
+    parts = [
+        getattr(dglm, kind)(**{k: _argument(k, x, data) for k, x in table if x is not None})
+        for kind, table in _components(parameters)
+    ]
+    if not parts:
+        raise ValueError("The model has no component: add a table such as [model.level].")
+    return dglm.Model(_family(parameters, data), sum(parts[1:], parts[0]))
+
+
+def coefficients(parameters: Parameters, model: dglm.Model) -> dict[str, int]:
+    """The place in the state of each regression coefficient, by the name that reports give it."""
+    tables = (table for _, table in _components(parameters))
+    return {
+        f"{name}.{column}": states.start + j
+        for table, (name, states) in zip(tables, model.slices.items(), strict=True)
+        for j, column in enumerate(getattr(table, "covariates", []))
+    }
+
+
+def _components(parameters: Parameters) -> Iterator[tuple[str, Section]]:
+    for kind, tables in parameters:
+        for table in tables if isinstance(tables, list) else [tables]:
+            if isinstance(table, Component | Intercept):
+                yield kind, table
+
+
+def _family(parameters: Parameters, data: Dataset) -> dglm.Family:
+    make, keys = _FAMILIES[parameters.family]
+    arguments = {key: _FAMILY_DEFAULTS[key] for key in keys if key in _FAMILY_DEFAULTS}
+    for key in ("link", "trials", "exposure", "shape", "variance"):
+        if (value := getattr(parameters, key)) is None:
+            continue
+        if key not in keys:
+            raise ValueError(
+                f"model.{key} is not a key of the {parameters.family} family, which takes {' and '.join(keys)}."
+            )
+        arguments[key] = value
+    fields = {key: _argument(key, value, data) for key, value in arguments.items()}
+    # A gap in y may have an empty cell here too; the rows after the last y are for the forecast.
+    missing = np.isnan(data.y)
+    gaps = missing & ~np.logical_and.accumulate(missing[::-1])[::-1]
+    for key, column in fields.items():
+        if isinstance(column, np.ndarray) and column.shape == gaps.shape:
+            fields[key] = np.where(gaps & np.isnan(column), 1.0, column)
+    return make(**fields)
+
+
+def _argument(key: str, value: Any, data: Dataset) -> Any:
+    if key in ("name", "link"):
+        return value
+    if isinstance(value, str) or key == "covariates":
+        return data.column(value)
+    if isinstance(value, Prior):
+        return next(_PRIORS[name](*arguments) for name, arguments in value if arguments)
+    return [_argument(key, item, data) for item in value] if isinstance(value, list) else value
