@@ -169,7 +169,8 @@ def _family(parameters: Parameters, data: Dataset) -> dglm.Family:
             continue
         if key not in keys:
             raise ValueError(
-                f"model.{key} is not a key of the {parameters.family} family, which takes {' and '.join(keys)}."
+                f"model.{key} is not a key of the {parameters.family} family, "
+                f"which takes {' and '.join(keys)}."
             )
         arguments[key] = value
     fields = {key: _argument(key, value, data) for key, value in arguments.items()}

@@ -1,4 +1,4 @@
-"""Seven samplers on simulated Poisson series (Ravines, Migon and Schmidt: Table 1, Figures 1, 2)."""
+"""Seven samplers on Poisson series (Ravines, Migon and Schmidt: Table 1, Figures 1, 2)."""
 
 from typing import NamedTuple
 
@@ -15,10 +15,34 @@ _START, _VARIANCE = 0.5, 0.01
 _INSTANTS = {50: (5, 25, 45), 100: (5, 45, 95), 300: (5, 145, 295)}
 # For schemes I to VII: the RMSE of y, the RMSE of θ, and the percentage accepted.
 _PAPER = {
-    50: [(1.2525, 0.2366, 42.6), (1.2766, 0.2342, 33.5), (1.2599, 0.2492, 97.3), (1.2443, 0.2583, 98.1), (1.3155, 0.2376, 51.4), (1.2403, 0.2611, 37.8), (1.2365, 0.2596, 44.6)],
-    100: [(1.3099, 0.2244, 38.5), (1.3272, 0.2266, 32.4), (1.3137, 0.2335, 97.9), (1.4342, 0.2542, 98.7), (1.3831, 0.2861, 51.5), (1.3128, 0.2357, 34.3), (1.3078, 0.2304, 42.0)],
-    300: [(1.6085, 0.2281, 31.4), (1.6158, 0.3798, 32.2), (1.6107, 0.2273, 98.4), (4.5229, 0.5459, 95.5), (1.7110, 0.4718, 51.4), (1.6076, 0.2365, 32.9), (1.6066, 0.2739, 40.4)],
-}  # fmt: skip
+    50: [
+        (1.2525, 0.2366, 42.6),
+        (1.2766, 0.2342, 33.5),
+        (1.2599, 0.2492, 97.3),
+        (1.2443, 0.2583, 98.1),
+        (1.3155, 0.2376, 51.4),
+        (1.2403, 0.2611, 37.8),
+        (1.2365, 0.2596, 44.6),
+    ],
+    100: [
+        (1.3099, 0.2244, 38.5),
+        (1.3272, 0.2266, 32.4),
+        (1.3137, 0.2335, 97.9),
+        (1.4342, 0.2542, 98.7),
+        (1.3831, 0.2861, 51.5),
+        (1.3128, 0.2357, 34.3),
+        (1.3078, 0.2304, 42.0),
+    ],
+    300: [
+        (1.6085, 0.2281, 31.4),
+        (1.6158, 0.3798, 32.2),
+        (1.6107, 0.2273, 98.4),
+        (4.5229, 0.5459, 95.5),
+        (1.7110, 0.4718, 51.4),
+        (1.6076, 0.2365, 32.9),
+        (1.6066, 0.2739, 40.4),
+    ],
+}
 _COLUMNS = [
     "RMSE y",
     "paper",
@@ -62,7 +86,8 @@ def run(study: Study) -> Report:
         medians.axhline(np.log(_VARIANCE), linestyle=":", color="0.4")
     report.notes += [
         f"Scaled down: {count} series of each length, with {samples} draws after {samples // 3} of "
-        "warm-up (a fifth of that for III). The paper has 100 series, and 10,000 draws after 40,000.",
+        "warm-up (a fifth of that for III). The paper has 100 series, and 10,000 draws "
+        "after 40,000.",
         "Inefficiencies are medians over the series, of θ at the middle instant and of W. A short "
         "chain understates a large one. ms is the time of an iteration.",
     ]

@@ -42,8 +42,9 @@ def run(study: Study) -> Report:
     if len(runoff) > _PAPER_MONTHS:
         _fit_whole(report, study, rainfall, runoff)
     report.notes.append(
-        f"Tables 4 and 5 use the first {len(y)} months, as the paper has {_PAPER_MONTHS}. Scaled down "
-        "from ten minutes a chain to a fixed number of iterations. Inefficiency is in iterations."
+        f"Tables 4 and 5 use the first {len(y)} months, as the paper has {_PAPER_MONTHS}. "
+        "Scaled down from ten minutes a chain to a fixed number of iterations, in which "
+        "inefficiency is counted."
     )
     return report
 

@@ -76,10 +76,11 @@ def run(study: Study) -> Report:
     )
     report.values["exact"] = exact
     report.notes += [
-        f"Scaled down from a million iterations: 2 chains of {samples * thin:,} ({samples:,} for III "
+        f"Scaled down from a million iterations: 2 chains of {samples * thin:,} "
+        f"({samples:,} for III "
         "and adaptive), after a quarter as many of warm-up. Inefficiency is in iterations, and ms "
         "is the time of one." + ("" if study.full else " --full runs all seven schemes."),
-        "The exact row is from a grid filter. The paper's Table 3 is not the posterior of its model.",
+        "The exact row is from a grid filter. The paper's Table 3 is not its model's posterior.",
     ]
     return report
 
