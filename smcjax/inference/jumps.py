@@ -85,7 +85,7 @@ def _apply(equation: Any, inputs: list[_Value]) -> list[_Value]:
     name, params = equation.primitive.name, equation.params
     marks = [value.mark for value in inputs]
     if name in _CONTROL_FLOW:
-        return [_Value(mark, object()) for mark in _CONTROL_FLOW[name](params, marks)]
+        return [_Value(mark, object()) for mark in _CONTROL_FLOW[name](equation, marks)]
     called = params.get("jaxpr", params.get("call_jaxpr"))
     # A function with its own derivative rule is taken at its word.
     if called is not None and not name.startswith(("custom_jvp", "custom_vjp", "reduce")):
@@ -127,21 +127,27 @@ def _select(test: _Value, cases: list[_Value]) -> Mark:
     return mark | test.mark
 
 
-def _cond(params: dict, marks: list[Mark]) -> list[Mark]:
-    branches = [follow(branch, marks[1:]) for branch in params["branches"]]
+def _cond(equation: Any, marks: list[Mark]) -> list[Mark]:
+    branches = [follow(branch, marks[1:]) for branch in equation.params["branches"]]
     return [union(options) | marks[0] for options in zip(*branches, strict=True)]
 
 
-def _scan(params: dict, marks: list[Mark]) -> list[Mark]:
-    start = params["num_consts"]
-    stop = start + params["num_carry"]
+def _scan(equation: Any, marks: list[Mark]) -> list[Mark]:
+    def unstacked(outer: Sequence, inner: Sequence) -> int:
+        return sum(a.aval.shape == b.shape for a, b in zip(outer, inner, strict=True))
+
+    # Versions of JAX name the counts of constants and carried values differently.
+    body = equation.params["jaxpr"]
+    stop = unstacked(equation.invars, body.in_avals)
+    start = stop - unstacked(equation.outvars, body.out_avals)
     return settle(
-        lambda carry: follow(params["jaxpr"], [*marks[:start], *carry, *marks[stop:]]),
+        lambda carry: follow(body, [*marks[:start], *carry, *marks[stop:]]),
         marks[start:stop],
     )
 
 
-def _while(params: dict, marks: list[Mark]) -> list[Mark]:
+def _while(equation: Any, marks: list[Mark]) -> list[Mark]:
+    params = equation.params
     middle = params["cond_nconsts"]
     start = middle + params["body_nconsts"]
     carry = settle(

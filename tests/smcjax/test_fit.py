@@ -51,7 +51,7 @@ def test_defaults_find_the_maximum_and_its_errors_a_thousand_deviations_away():
     assert abs(result.params["mean"] - Y.mean()) < 0.1 * errors[0]
     assert abs(result.params["sd"] - Y.std()) < 0.1 * errors[1]
     np.testing.assert_allclose(list(result.standard_errors.values()), errors, rtol=0.03)
-    assert result.log_likelihood == pytest.approx(norm.logpdf(Y, Y.mean(), Y.std()).sum(), abs=0.02)
+    assert abs(result.log_likelihood - norm.logpdf(Y, Y.mean(), Y.std()).sum()) < 0.02
     assert result.remaining_gain < 0.02 and result.trace.params["sd"].shape == (300,)
     assert calls == sorted(calls) and calls[-1][0] == calls[-1][1]
     assert "300 steps, 0 skipped" in str(result)

@@ -205,6 +205,50 @@ def test_second_derivatives_and_derivatives_in_the_data():
     assert_mean(hessians, grid_filter.hessian(exact, [0.8, 1.0]))
 
 
+@chex.dataclass(frozen=True)
+class Reverting(smcjax.DiffusionModel):
+    grid: smcjax.TimeGrid
+    rate: float
+    sd: float
+
+    def sample_start(self, key):
+        return jax.random.normal(key)
+
+    def drift(self, x, time, covariates):
+        return -self.rate * x
+
+    def diffusion(self, x, time, covariates):
+        return self.sd
+
+    def log_observation(self, y, x, t):
+        return norm.logpdf(y, x, 0.3)
+
+    def observation_moments(self, x, t):
+        return x, 0.3**2
+
+
+@pytest.mark.slow
+def test_gradient_through_a_guided_diffusion():
+    y, point = np.array([0.9, np.nan, -0.6, 0.4]), np.array([0.8, 0.7])
+    grid = smcjax.time_grid([1.0, 2.0, 3.0, 4.0], start=0.0, max_step=0.25)
+
+    def exact(point):
+        shrink = 1 - point[0] / 4
+        noise = point[1] ** 2 / 4 * sum(shrink ** (2 * k) for k in range(4))
+        euler = dataclasses.replace(
+            smcjax.models.local_level(noise, 0.3**2, initial_variance=shrink**8 + noise),
+            transition_matrix=shrink**4,
+        )
+        return kalman.exact(euler, y).log_likelihood
+
+    def value(key, point):
+        model = smcjax.guided(Reverting(grid=grid, rate=point[0], sd=point[1]))
+        return smcjax.log_likelihood(key, model, y, 50)
+
+    score = grid_filter.derivative(exact, point)
+    assert_unbiased_gradient(*replicate(value, point, 1000), exact(point), score)
+
+
 def test_a_failed_run_has_a_nan_gradient_and_says_why():
     gradient = jax.value_and_grad(lambda sd: smcjax.log_likelihood(KEY, Walk(sd=sd), [0, 1e30], 1))
     with pytest.warns(smcjax.RunWarning, match="step 1: all weights are zero"):

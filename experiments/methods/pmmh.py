@@ -1,0 +1,73 @@
+"""The posterior of the parameters, by particle marginal Metropolis-Hastings."""
+
+import math
+from typing import Annotated, Any, Literal
+
+import jax
+import pydantic
+
+import smcjax
+from smcjax.experiments import machine
+from smcjax.experiments.job import Job
+from smcjax.experiments.methods import _sampling as sampling
+from smcjax.experiments.methods._parameters import ParameterOptions, overlap, starting_values
+from smcjax.experiments.methods._posterior import ChainOptions, posterior_report
+from smcjax.experiments.methods._priors import Prior
+from smcjax.experiments.options import Count
+from smcjax.experiments.report import Report
+
+
+class Options(ParameterOptions, ChainOptions):
+    """The options of `smcjax.pmmh`. The parameters that have a prior are sampled."""
+
+    priors: Annotated[dict[str, Prior], pydantic.Field(min_length=1)]
+    num_particles: Count | Literal["auto"] = "auto"  # type: ignore[assignment]
+
+
+def run(job: Job, options: Options) -> Report:
+    """Start every chain at the values in `[model]`."""
+    start = starting_values(job, options.priors)
+    limits = options.limits(job, start)
+    for name, prior in options.priors.items():
+        limits[name] = overlap(limits[name], prior.support)
+        if prior.beta and not all(map(math.isfinite, limits[name])):
+            raise ValueError(f"method.priors.{name} is a beta: set method.bounds.{name} too.")
+
+    def log_prior(params: dict[str, Any]) -> Any:
+        return sum(options.priors[name].log_density(x, *limits[name]) for name, x in params.items())
+
+    pilot_key, chain_key = jax.random.split(job.key)
+    count = options.num_particles
+    if count == "auto":
+        system = options.system(job.model)
+        count = smcjax.choose_num_particles(pilot_key, system, job.y, **options.filter_options())
+        machine.require_memory(memory(job, options.model_copy(update={"num_particles": count})))
+    posterior = smcjax.pmmh(
+        chain_key,
+        lambda params: options.system(job.build_model(params)),
+        log_prior,
+        start,
+        job.y,
+        count,
+        options.num_samples,
+        num_warmup=options.num_warmup,
+        num_chains=options.num_chains,
+        bounds=limits,
+        progress=job.progress("Sampling"),
+        checkpoint=job.checkpoint,
+        **options.filter_options(),
+    )
+    report = posterior_report(job, posterior, f"Particle MCMC, with {count:,} particles")
+    report.values["num_particles"] = count
+    return report
+
+
+def memory(job: Job, options: Options) -> dict[str, int]:
+    """A filter for each chain, and the draws, on the device and on the host."""
+    count = 1 if options.num_particles == "auto" else options.num_particles
+    draw_bytes = 2 * sum(value.nbytes for value in starting_values(job, options.priors).values())
+    chains, length = options.num_chains, options.num_warmup + options.num_samples
+    return {
+        "method.num_particles or method.num_chains": sampling.working_bytes(job, count * chains),
+        "method.num_samples or method.num_warmup": chains * length * draw_bytes,
+    }

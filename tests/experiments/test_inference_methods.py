@@ -1,0 +1,89 @@
+import command_line
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from smcjax.experiments.methods._priors import Prior
+
+
+def settings(*pairs):
+    return [part for pair in pairs for part in ("--set", pair)]
+
+
+def test_smooth_stores_bands_a_forecast_and_a_figure(tmp_path):
+    small = settings("data.simulate=60", "method.num_particles=200", "method.forecast=3")
+    summary = command_line.summary("run", "smooth_volatility", *small, "--out", tmp_path)
+    bands, arrays = pd.read_csv(tmp_path / "smoothed.csv"), np.load(tmp_path / "arrays.npz")
+    np.testing.assert_allclose(bands["state mean"], arrays["paths"].mean(axis=1), atol=1e-5)
+    assert summary["status"] == "OK" and 0 < summary["move_rate"] < 1
+    assert pd.read_csv(tmp_path / "forecast.csv")["ahead"].tolist() == [1, 2, 3]
+    assert (tmp_path / "smooth.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_fit_climbs_from_the_config_and_stores_its_trace(tmp_path):
+    small = settings("data.simulate=60", 'method.estimate=["coefficients"]', "method.num_steps=100")
+    summary = command_line.summary("run", "fit_polio", *small, "--out", tmp_path)
+    trace = pd.read_csv(tmp_path / "trace.csv")
+    assert len(trace) == 100 and summary["log_likelihood"] > trace["log_likelihood"][0]
+    assert len(summary["standard_errors"]["coefficients"]) == 6 and summary["remaining_gain"] < 1
+    assert (tmp_path / "fit.png").exists()
+
+
+@pytest.mark.slow
+def test_fit_reports_the_best_start():
+    small = settings("data.simulate=30", "method.num_steps=3", "method.standard_errors=false")
+    summary = command_line.summary("run", "fit_volatility", *small, "--set", "method.num_starts=3")
+    assert len(set(summary["log_likelihood_by_start"])) == 3
+    assert summary["log_likelihood"] == max(summary["log_likelihood_by_start"])
+
+
+@pytest.mark.slow
+def test_pmmh_returns_the_prior_when_nothing_is_observed(tmp_path):
+    (tmp_path / "empty.csv").write_text("y\nNA\nNA\n")
+    prior = settings("method.priors.noise_variance={uniform=[14000, 20000]}", "data.column=y")
+    summary = command_line.summary(
+        "run", "pmmh_local_level", "--data", tmp_path / "empty.csv", *prior, "--out", tmp_path / "r"
+    )
+    noise = summary["posterior"]["noise_variance"]
+    assert abs(noise["mean"] - 17_000) < 4 * noise["mcse"]
+    assert summary["num_particles"] == 10 and (tmp_path / "r" / "traces.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("family", "law"),
+    [
+        ("normal", stats.norm(2, 3)),
+        ("log_normal", stats.lognorm(3, scale=np.exp(2))),
+        ("gamma", stats.gamma(2, scale=1 / 3)),
+        ("inverse_gamma", stats.invgamma(2, scale=3)),
+        ("beta", stats.beta(2, 3, loc=-1, scale=5)),
+        ("uniform", stats.uniform(2, 1)),
+    ],
+)
+def test_priors_match_scipy_up_to_a_constant(family, law):
+    prior = Prior(**{family: (2, 3)})
+    first, second = (prior.log_density(jnp.float32(x), -1, 4) for x in (2.1, 2.9))
+    np.testing.assert_allclose(first - second, law.logpdf(2.1) - law.logpdf(2.9), atol=1e-5)
+    assert family == "beta" or prior.support == law.support()
+
+
+@pytest.mark.parametrize(
+    ("config", "setting", "message"),
+    [
+        ("fit_polio", 'method.estimate=["rho"]', "has no parameter 'rho'"),
+        ("fit_polio", 'method.estimate=["num_harmonics"]', "not a real number"),
+        ("fit_polio", "method.bounds.phi={high=0.5}", "not strictly inside"),
+        ("fit_polio", "method.bounds.mu={low=0}", "method.bounds.mu is not among"),
+        ("fit_polio", "model.num_harmonics=1", "has 6 numbers, but needs 4"),
+        ("pmmh_local_level", "method.priors.noise_variance={beta=[1,1]}", "set method.bounds"),
+        ("pmmh_local_level", "method.priors.noise_variance=3", "one key of normal"),
+    ],
+)
+def test_a_wrong_key_is_named(config, setting, message, tmp_path):
+    (tmp_path / "counts.csv").write_text("cases\n1\n0\n3\n")
+    data = "--data", tmp_path / "counts.csv"
+    refusal = command_line.refusal("run", config, *data, "--set", setting)
+    assert message in " ".join(refusal.split())
