@@ -263,6 +263,7 @@ def _init(sampler: RejectionControl, key: jax.Array) -> RejectionState:
 
 @jax.jit
 def _step(sampler: RejectionControl, state: RejectionState) -> tuple[RejectionState, StepInfo]:
+    sampler = replace(sampler, propagator=_without_gradient(sampler.propagator))
     t, count = state.seen, sampler._num_slots
     if state.origin is not None:
         after_checkpoint = (state.origin.t == t) & (t > 0) & state.tally.ok
@@ -283,6 +284,20 @@ def _step(sampler: RejectionControl, state: RejectionState) -> tuple[RejectionSt
     sample = History(state.particles, state.log_weights, None)
     record = sampler.propagator.record.measure(sample, state.streams.memory)
     return replace(state, seen=t + 1), StepInfo(increment, ess, due, record)
+
+
+@jax.custom_jvp
+def _without_gradient(propagator: Propagator) -> Propagator:
+    return propagator
+
+
+@_without_gradient.defjvp
+def _refuse_gradient(*_: Any) -> tuple[Propagator, Propagator]:
+    raise ValueError(
+        "Rejection control cannot be differentiated: the chance of a rejection depends on the "
+        "parameters, and a derivative would miss it. Use smcjax.log_likelihood for the score, or "
+        "pass jax.lax.stop_gradient(model)."
+    )
 
 
 def _default_lanes(num_particles: int) -> int:
