@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from smcjax import philox
+
 GENERATORS = ("auto", "philox4x32", "threefry2x32")
 
 _Output = TypeVar("_Output")
@@ -27,7 +29,8 @@ def key_at(
 ) -> jax.Array:
     """The key of one stream at one step."""
     words = [seed[i] + jnp.asarray(n).astype(jnp.uint32) for i, n in enumerate((t, number))]
-    return jax.random.wrap_key_data(jnp.stack(words), impl=generator)
+    impl = philox.implementation() if generator == "philox4x32" else generator
+    return jax.random.wrap_key_data(jnp.stack(words), impl=impl)
 
 
 def fast_key(key: jax.Array) -> jax.Array:

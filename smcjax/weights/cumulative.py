@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from smcjax.philox import multiply_high
 from smcjax.pytrees import take
 
 _Tree = TypeVar("_Tree")
@@ -45,7 +46,7 @@ def random_points(key: jax.Array, limit: jax.Array | int, shape: tuple[int, ...]
     # The product of `limit` and a 64-bit uniform fraction, by long multiplication.
     high, low = jax.random.bits(key, (2, *shape), jnp.uint32)
     scale = jnp.full(shape, limit, jnp.uint32)
-    parts = (lax.mulhi(high, scale), (high * scale) >> 1, lax.mulhi(low, scale) >> 1)
+    parts = (multiply_high(high, scale), (high * scale) >> 1, multiply_high(low, scale) >> 1)
     whole, fraction, carried = (part.astype(jnp.int32) for part in parts)
     return _add(Fixed(whole, fraction), Fixed(jnp.zeros_like(whole), carried))
 
