@@ -75,14 +75,19 @@ def smcx(num_particles: int, adaptive: bool = True) -> Filter:
     return run
 
 
-def cuthbert(num_particles: int, adaptive: bool = True) -> Filter:
+def cuthbert(num_particles: int, adaptive: bool = True, differentiable: bool = False) -> Filter:
     """cuthbert's particle filter. Under `jit` the history that it returns is never stored."""
     from cuthbert import filter as run_filter
     from cuthbert.smc.particle_filter import build_filter
     from cuthbertlib.resampling import systematic
     from cuthbertlib.resampling.adaptive import ess_decorator
+    from cuthbertlib.resampling.autodiff import stop_gradient_decorator
 
-    resampling = ess_decorator(systematic.resampling, 0.5) if adaptive else systematic.resampling
+    resampling = systematic.resampling
+    if differentiable:
+        resampling = stop_gradient_decorator(resampling)
+    if adaptive:
+        resampling = ess_decorator(resampling, 0.5)
 
     def run(key: jax.Array, model: StochasticVolatility, y: jax.Array) -> jax.Array:
         t = jnp.int32(1)

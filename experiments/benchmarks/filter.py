@@ -41,9 +41,9 @@ def run(study: Study) -> Report:
     )
     report.add_table("Log likelihoods", [*case_columns, "smcjax", *peers], estimates)
     report.notes.append(
-        "Medians of interleaved calls, each under jit and compiled beforehand. Targets: the fastest "
-        "peer takes 3 times as long in float32 and 2 times in float64, and adaptive resampling is "
-        "within 2 times the floor."
+        "Medians of interleaved calls, each under jit and compiled beforehand. Targets: the "
+        "fastest peer takes 3 times as long in float32 and 2 times in float64, and adaptive "
+        "resampling is within 2 times the floor."
     )
     return report
 

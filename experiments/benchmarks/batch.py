@@ -1,0 +1,46 @@
+"""A thousand small filters, beside one large filter and the peers under `vmap`."""
+
+import functools
+
+import jax
+
+import smcjax
+from smcjax.experiments.benchmarks import _volatility as task
+from smcjax.experiments.report import Report
+from smcjax.experiments.study import Study
+from smcjax.experiments.timing import time_calls
+
+LENGTH, MEMBERS, PARTICLES = 100, 1_000, 1_000
+
+
+def run(study: Study) -> Report:
+    report = Report(f"{MEMBERS:,} filters of {PARTICLES:,} particles, T = {LENGTH}, ESS < N/2")
+    y, keys = task.returns(LENGTH), jax.random.split(study.key, MEMBERS)
+    member = functools.partial(task.ours(PARTICLES), model=task.MODEL, y=y)
+    large = jax.jit(task.ours(MEMBERS * PARTICLES))
+    calls = {
+        "smcjax.batch": functools.partial(smcjax.batch, member, keys),
+        "one filter of as many particles": functools.partial(large, study.key, task.MODEL, y),
+    }
+    for name in ("smcjax", *task.installed_peers(report)):
+        mapped = jax.jit(jax.vmap(task.FILTERS[name](PARTICLES), (0, None, None)))
+        calls[f"{name} under vmap"] = functools.partial(mapped, keys, task.MODEL, y)
+
+    timings = time_calls(calls, 3, study.progress("Timing"))
+    report.add_table(
+        "",
+        ["", "ns a particle and step", "time / smcjax.batch", "mean log likelihood"],
+        [
+            [
+                name,
+                round(1e9 * timing.seconds / (MEMBERS * PARTICLES * LENGTH), 1),
+                round(timing.seconds / timings["smcjax.batch"].seconds, 2),
+                timing.result.mean(),
+            ]
+            for name, timing in timings.items()
+        ],
+    )
+    report.notes.append(
+        "Targets: within 1.5 times the one large filter, and 3 times as fast as the fastest peer."
+    )
+    return report
