@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import jax
@@ -8,6 +9,16 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def pytest_configure(config):
+    # The quick tests spend their time compiling, which these flags make several times faster.
+    # The slow ones run on XLA as users have it.
+    if config.option.markexpr == "not slow":
+        flags = ["backend_optimization_level=0", "cpu_parallel_codegen_split_count=1"]
+        if jax.__version_info__ < (0, 11):
+            flags.append("cpu_use_fusion_emitters=false")
+        os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in flags))
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -95,12 +95,12 @@ def delayed(lag: int, record: Any = None, of: Feature = None) -> Record:
     return _Delayed(inner, require_count("lag", lag, minimum=0), of)
 
 
-def history() -> Record:
-    """Keep every particle, weight and ancestor, in O(T·N) memory.
+def history(of: Feature = None) -> Record:
+    """Keep every particle, or `of(particle)`, with its weight and ancestor, in O(T·N) memory.
 
     >>> everything = history()
     """
-    return _History()
+    return _History(of)
 
 
 def trace_paths(history: History) -> PyTree:
@@ -162,8 +162,10 @@ class _Function(Record):
 
 @pytree
 class _History(Record):
+    of: Feature = static()
+
     def measure(self, sample: History, memory: PyTree) -> History:
-        return sample
+        return sample._replace(particles=features(self.of, sample.particles))
 
 
 @pytree

@@ -120,7 +120,7 @@ def test_the_result_reports_each_step():
     assert (result.status, result.failed_at, result.seen) == (smcjax.Status.OK, -1, 6)
     assert result.log_likelihood == pytest.approx(result.log_likelihood_increments.sum())
     assert np.exp(result.log_weights).sum() == pytest.approx(1, abs=1e-5)
-    assert result.ess[-1] == pytest.approx(smcjax.ess(result.log_weights), rel=1e-4)
+    assert result.ess[-1] == pytest.approx(float(smcjax.ess(result.log_weights)), rel=1e-4)
     assert result.resampled.any()
     np.testing.assert_array_equal(result.resampled, [False, *(result.ess[:-1] < 100)])
     assert f"{result.log_likelihood:.3f}" in str(result)
@@ -132,7 +132,7 @@ def test_stepping_online_or_with_progress_gives_the_same_result():
     state = online.init(KEY)
     for y in DRIFT_SERIES:
         state, info = online.step(state, y)
-    assert info.ess == pytest.approx(whole.ess[-1], rel=1e-4)
+    assert info.ess == pytest.approx(float(whole.ess[-1]), rel=1e-4)
     reports = []
     watched = smcjax.particle_filter(
         KEY, Drift(), DRIFT_SERIES, 200, progress=lambda *report: reports.append(report)
@@ -140,7 +140,7 @@ def test_stepping_online_or_with_progress_gives_the_same_result():
     assert reports[-1] == (6, 6)
     for other in (state, watched):
         np.testing.assert_allclose(other.particles, whole.particles, atol=1e-5)
-        assert other.log_likelihood == pytest.approx(whole.log_likelihood, rel=1e-5)
+        assert other.log_likelihood == pytest.approx(float(whole.log_likelihood), rel=1e-5)
 
 
 def test_a_filter_goes_on_from_an_earlier_stage():

@@ -93,7 +93,7 @@ def test_every_form_of_series_and_key_gives_the_same_result(precision):
     def run(y, key=KEY):
         return smcjax.particle_filter(key, Drift(), y, 50).log_likelihood
 
-    expected = pytest.approx(run(jnp.array([1.0, 2.0, 6.0])), rel=1e-6)
+    expected = pytest.approx(float(run(jnp.array([1.0, 2.0, 6.0]))), rel=1e-6)
     forms = [[1, 2, 6], (1.0, 2.0, 6.0), np.array([1, 2, 6]), pd.Series([1, 2, 6], index=[7, 3, 5])]
     assert [run(y) for y in forms] == [expected] * 4
     assert run([1.0, 2.0, 6.0], jax.random.PRNGKey(0)) == expected

@@ -58,7 +58,7 @@ def test_traced_paths_match_the_smoother():
 
 
 def test_a_lag_longer_than_the_series_uses_all_of_it():
-    record = [smcjax.delayed(9), smcjax.history()]
+    record = [smcjax.delayed(9, of=jnp.square), smcjax.history(of=jnp.square)]
     result = smcjax.particle_filter(jax.random.key(0), Drift(), DRIFT_SERIES, 50, record=record)
     delayed, history = result.records
     traced = smcjax.trace_paths(history) @ jnp.exp(result.log_weights)

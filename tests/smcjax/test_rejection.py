@@ -36,8 +36,10 @@ def test_fixed_thresholds_give_an_unbiased_likelihood(partial, num_particles):
 
 
 def test_a_pilot_makes_adaptive_thresholds_unbiased(float64):
-    options = {"schedule": smcjax.ess_below(0.7), "threshold": smcjax.weight_quantile(0.5)}
-    results = repeat(lambda key: run(key, 4, pilot=True, lanes=4, **options), 10_000)
+    options = {"schedule": smcjax.ess_below(0.5), "threshold": smcjax.weight_quantile(0.5)}
+    keys = jax.random.split(KEY, 10_000)
+    # One at a time, since a rare pilot sets thresholds that are very costly to pass.
+    results = smcjax.batch(lambda key: run(key, 6, pilot=True, lanes=4, **options), keys, 1)
     assert_unbiased(results.log_likelihood, EXACT.log_likelihood)
 
 
@@ -56,7 +58,7 @@ def test_the_number_of_lanes_changes_only_the_cost(partial):
     one, many = (run(KEY, 30, lanes=lanes, **options) for lanes in (1, 97))
     np.testing.assert_array_equal(one.attempt_numbers, many.attempt_numbers)
     np.testing.assert_allclose(one.particles, many.particles, rtol=1e-5)
-    assert one.log_likelihood == pytest.approx(many.log_likelihood, rel=1e-5)
+    assert one.log_likelihood == pytest.approx(float(many.log_likelihood), rel=1e-5)
     assert one.attempts == many.attempts > 30
     assert one.model_steps < many.model_steps
 
@@ -78,7 +80,7 @@ def test_no_survivor_weighs_less_than_the_last_threshold(independent_runs):
     result = jax.tree.map(lambda leaf: leaf[0], independent_runs)
     mean_weight = result.log_likelihood - np.log(499 / (result.attempts - 1))
     least = result.log_weights.min() + np.log(500) + mean_weight
-    assert least == pytest.approx(result.log_thresholds[-1], abs=1e-4)
+    assert least == pytest.approx(float(result.log_thresholds[-1]), abs=1e-4)
     assert len(np.unique(result.attempt_numbers)) == 500
 
 

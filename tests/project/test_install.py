@@ -1,0 +1,51 @@
+"""A wheel and a git URL each give a working program outside the checkout."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+from project import ROOT
+
+pytestmark = pytest.mark.slow
+
+
+def call(*command, cwd):
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    environment["XDG_CACHE_HOME"] = str(cwd / "cache")
+    done = subprocess.run(
+        list(map(str, command)), cwd=cwd, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_a_new_environment_runs_the_demo_a_study_and_an_example(source, tmp_path):
+    if not (shutil.which("git") and (ROOT / ".git").exists()):
+        pytest.skip("this is not a git checkout")
+    requirement = f"git+{ROOT.as_uri()}"
+    if source == "wheel":
+        call("git", "clone", ROOT, "clone", cwd=tmp_path)
+        call(sys.executable, "-m", "build", "--outdir", "dist", "clone", cwd=tmp_path)
+        (requirement,) = (tmp_path / "dist").glob("*.whl")
+        shutil.rmtree(tmp_path / "clone")
+    call(sys.executable, "-m", "venv", "env", cwd=tmp_path)
+    programs = tmp_path / "env" / "bin"
+    call(programs / "pip", "install", "--no-compile", requirement, cwd=tmp_path)
+
+    def smcjax(*arguments):
+        return json.loads(call(programs / "smcjax", *arguments, "--json", cwd=tmp_path))
+
+    assert smcjax("demo")["name"] == "demo"
+    assert list((tmp_path / "runs" / "demo").glob("*.png"))
+    assert smcjax("reproduce", "cube")["tables"]
+    assert smcjax("run", "stochastic_volatility")["log_likelihood"] < 0
+    assert set(smcjax("list")["configs"]) == {path.stem for path in ROOT.glob("configs/*.toml")}
+    (site_packages,) = (tmp_path / "env").glob("lib/*/site-packages")
+    assert not {"models", "experiments", "configs"} & {
+        path.name for path in site_packages.iterdir()
+    }
+    shutil.rmtree(tmp_path / "env")

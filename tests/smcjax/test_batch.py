@@ -1,0 +1,54 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from toy_models import DRIFT_SERIES, Drift, Window
+
+import smcjax
+
+KEYS = jax.random.split(jax.random.key(0), 7)
+MEMBERS = KEYS, jnp.linspace(1.0, 4.0, 7)
+
+
+def member(inputs):
+    key, offset = inputs
+    return smcjax.particle_filter(key, Drift(offset=offset), DRIFT_SERIES, 50)
+
+
+@functools.cache
+def looped():
+    return [member(inputs).log_likelihood for inputs in zip(*MEMBERS, strict=True)]
+
+
+@pytest.mark.parametrize("chunk_size", [None, 1, 3])
+def test_the_result_is_that_of_a_loop_for_any_chunk_size(chunk_size):
+    results = smcjax.batch(member, MEMBERS, chunk_size)
+    np.testing.assert_allclose(results.log_likelihood, looped(), rtol=1e-5)
+    assert results.particles.shape == (7, 50)
+
+
+def test_progress_counts_chunks():
+    reports = []
+    squares = smcjax.batch(jnp.square, [1, 2, 3, 4, 5], 2, progress=lambda *r: reports.append(r))
+    assert squares.tolist() == [1, 4, 9, 16, 25]
+    assert reports[-1] == (3, 3)
+
+
+def test_a_failed_member_and_a_padded_one_leave_the_others_alone():
+    def run(y):
+        return smcjax.particle_filter(KEYS[0], Window(), y, 50)
+
+    series = np.array([[0.0, 0.5, 0.0], [0.0, 1e6, 0.0], [0.0, 0.5, np.nan]])
+    with pytest.warns(smcjax.RunWarning, match="1 of 3 runs failed. Run 1 failed at step 1"):
+        results = smcjax.batch(run, series)
+    assert results.status.tolist() == [0, smcjax.Status.ZERO_WEIGHTS, 0]
+    first_two_terms = results.log_likelihood_increments[0, :2].sum()
+    assert results.log_likelihood[2] == pytest.approx(float(first_two_terms), abs=1e-5)
+
+
+@pytest.mark.parametrize("inputs", [(KEYS, jnp.zeros(3)), jnp.zeros(0), (KEYS, 1.0)])
+def test_inputs_without_one_batch_axis_are_refused(inputs):
+    with pytest.raises(ValueError, match="first axis"):
+        smcjax.batch(member, inputs)
