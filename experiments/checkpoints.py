@@ -67,7 +67,7 @@ class FileCheckpoint:
                 "of version or devices. Delete it to start again."
             )
         self._finished = header["done"] == header["total"]
-        return header["done"], structure.unflatten(map(_restored, arrays, leaves))
+        return header["done"], jax.tree.unflatten(structure, map(_restored, arrays, leaves))
 
     def save(self, done: int, total: int, state: PyTree) -> None:
         """Store the state, unless that was done a moment ago and there are steps left."""
@@ -118,5 +118,5 @@ def _plain(leaf: Any) -> Any:
 
 def _restored(array: np.ndarray, like: Any) -> Any:
     if _is_key(like):
-        return jax.random.wrap_key_data(array, impl=jax.random.key_impl(like))
+        return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(like))
     return array if isinstance(like, np.ndarray) else jnp.array(array)

@@ -123,7 +123,7 @@ def benchmark(
     device: Device = None,
     as_json: Json = False,
 ) -> None:
-    """Measure speed and memory, beside other libraries where they are installed."""
+    """Measure speed and memory. Other libraries are run too, where they are installed."""
     if name is None:
         _list(as_json, BENCHMARKS)
         return
@@ -135,7 +135,7 @@ def benchmark(
 
 @app.command("demo")
 def run_demo(out: Out = None, seed: Seed = 0, device: Device = None, as_json: Json = False) -> None:
-    """Analyse the thumbtack counts by plain SIS and by rejection control."""
+    """Compare plain SIS and rejection control on real data. The plot goes to runs/demo."""
     machine.choose_device(device)
     facts = {"command": "demo", "name": "demo"}
     _deliver(run_study(demo, Study(seed), facts, out or folders.unused_folder("demo")), as_json)
@@ -143,7 +143,7 @@ def run_demo(out: Out = None, seed: Seed = 0, device: Device = None, as_json: Js
 
 @app.command("list")
 def list_all(as_json: Json = False) -> None:
-    """Show the models, methods, studies, benchmarks and example configs."""
+    """Show what can be run. That is models, methods, studies, benchmarks and example configs."""
     _list(as_json, MODELS, METHODS, STUDIES, BENCHMARKS, with_examples=True)
 
 

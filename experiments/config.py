@@ -34,7 +34,7 @@ class DataOptions(ReadOptions):
     simulate: Count | None = None
     builtin: str | None = None
     column: Column | Annotated[list[Column], pydantic.Field(min_length=1)] | None = None
-    transform: list[Literal["log", "percent_log_return", "demean"]] = pydantic.Field([])
+    transform: list[Literal["log", "percent_log_return", "demean"]] = pydantic.Field(default=[])
     covariates: CovariateFile | None = None
 
     @pydantic.field_validator("transform", mode="before")
@@ -62,7 +62,7 @@ class BatchOptions(Section):
 
     replicates: Count = 1
     grid: dict[str, Annotated[list[float], pydantic.Field(min_length=1)] | Span] = pydantic.Field(
-        {}
+        default={}
     )
     chunk_size: Count | None = None
 
@@ -131,6 +131,8 @@ def _read_toml(path: Path) -> dict[str, Any]:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1 if place else -1]
         advice = ' Use plain quotes (").' if re.search("[“”„‘’]", line) else ""
+        if path.suffix.lower() in (".csv", ".tsv", ".dat", ".txt"):
+            advice = " A data file goes after --data, as in `smcjax run local_level --data FILE`."
         raise ValueError(f"{path} is not valid TOML: {error}: {excerpt(line)}.{advice}") from None
 
 

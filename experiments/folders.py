@@ -92,8 +92,9 @@ class RunFolder:
         if not machine.is_first_host():
             return
         if report.arrays:
+            arrays: dict[str, Any] = {name: _plain_array(a) for name, a in report.arrays.items()}
             with storage.atomically(self.path / "arrays.npz") as file:
-                np.savez(file, **{name: _plain_array(a) for name, a in report.arrays.items()})
+                np.savez(file, **arrays)
         for name, columns in report.frames.items():
             with storage.atomically(self.path / f"{name}.csv") as file:
                 file.write(_to_csv(columns).encode())

@@ -73,7 +73,7 @@ def named_arrays(tree: PyTree) -> dict[str, np.ndarray]:
 
 def scalar_columns(tree: PyTree, leading: int = 1) -> dict[str, np.ndarray]:
     """A real array for each element after the `leading` axes of each leaf, as "mean[0]"."""
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, array in named_arrays(tree).items():
         shape = tuple(size for size in array.shape[leading:] if size != 1)
         if math.prod(shape) > _MAX_COLUMNS_AN_ARRAY:
@@ -129,5 +129,5 @@ def _stacked(tree: PyTree, levels: list[str]) -> "pd.DataFrame":
     sizes = jax.tree.leaves(tree)[0].shape[: len(levels)]
     index = pd.MultiIndex.from_product(list(map(range, sizes)), names=levels)
     columns = scalar_columns(tree, len(levels))
-    index = index if len(levels) > 1 else index.get_level_values(0)
-    return pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index=index)
+    rows = index if len(levels) > 1 else index.get_level_values(0)
+    return pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index=rows)

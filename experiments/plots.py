@@ -123,7 +123,7 @@ def _plot_fit(fit: smcjax.FitResult) -> "Figure":
     """The path of the likelihood and of each parameter, with the final value as a dotted line."""
     estimates = list(scalar_columns(fit.params, leading=0).items())[:_MAX_PARAMETERS]
     paths = scalar_columns(fit.trace.params)
-    lines = [("log likelihood", fit.trace.log_likelihood, fit.log_likelihood)]
+    lines: list[Any] = [("log likelihood", fit.trace.log_likelihood, fit.log_likelihood)]
     lines += [(label, paths[label], estimate) for label, estimate in estimates]
     figure = new_figure(len(lines))
     panels = figure.subplots(len(lines), sharex=True, squeeze=False)[:, 0]

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -59,18 +60,31 @@ def run_study(module: Any, study: Study, facts: dict[str, Any], out: Path | None
 
 
 def _run(job: Job, method: Any, options: Section, config: Config) -> Report:
-    if config.batch is not None:
-        sweep = Sweep.of(job, method, options, config.batch)
-        machine.require_memory(sweep.memory())
-        report = sweep.run()
-    else:
-        if hasattr(method, "memory"):
-            machine.require_memory(method.memory(job, options))
-        report = method.run(job, options)
+    with _naming_lines(job.data):
+        if config.batch is not None:
+            sweep = Sweep.of(job, method, options, config.batch)
+            machine.require_memory(sweep.memory())
+            report = sweep.run()
+        else:
+            if hasattr(method, "memory"):
+                machine.require_memory(method.memory(job, options))
+            report = method.run(job, options)
     counts = {"num_observations": len(job.data), "num_missing": job.data.num_missing}
     report.values = {"log_likelihood": None, **counts, **report.values}
     report.figures = {name: functools.partial(_plain, f) for name, f in report.figures.items()}
     return report
+
+
+@contextlib.contextmanager
+def _naming_lines(data: Dataset) -> Iterator[None]:
+    """The library knows an observation as y[t], and the user as a line of a file."""
+    try:
+        yield
+    except ValueError as error:
+        row = re.search(r"\by\[(\d+)", str(error))
+        if row and data.table is not None and int(row[1]) < len(data.table):
+            error.args = (f"{data.source}, line {data.table.lines[int(row[1])]}: {error}",)
+        raise
 
 
 def _plain(figure: Any) -> Any:

@@ -19,6 +19,7 @@ from smcjax.experiments.tables.reader import read_with_options
 
 # The least that a step takes: its data, state and results, on the device and on the host.
 _BYTES_A_STEP = 64
+_TRANSFORMED = {"log": "log", "percent_log_return": "% log return", "demean": "demeaned"}
 
 
 def load_data(key: jax.Array, options: DataOptions, entry: Any, parameters: Section) -> Dataset:
@@ -34,7 +35,8 @@ def load_data(key: jax.Array, options: DataOptions, entry: Any, parameters: Sect
     if covariates is not None:
         data = dataclasses.replace(data, covariates=covariates)
     for transform in options.transform:
-        data = dataclasses.replace(data, y=_transformed(data, transform))
+        name = f"{data.name}, {_TRANSFORMED[transform]}"
+        data = dataclasses.replace(data, y=_transformed(data, transform), name=name)
     if options.path is not None and hasattr(entry, "observations"):
         data = dataclasses.replace(data, y=entry.observations(parameters, data))
     if data.num_missing == len(data):

@@ -150,7 +150,7 @@ def _models_at(job: Job, points: dict[str, np.ndarray]) -> Partial:
     shared: list[Any] = []
     structures = []
 
-    def varying_leaves(params: dict[str, jax.Array]) -> list[Any]:
+    def varying_leaves(params: dict[str, Any]) -> list[Any]:
         leaves, structure = jax.tree.flatten(job.build_model(params))
         structures.append(structure)
         shared.extend(None if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves)
@@ -158,7 +158,8 @@ def _models_at(job: Job, points: dict[str, np.ndarray]) -> Partial:
 
     def model_at(shared: list[Any], varying: list[Any], point: jax.Array) -> Any:
         pairs = zip(shared, varying, strict=True)
-        return structures[0].unflatten(one if many is None else many[point] for one, many in pairs)
+        leaves = [one if many is None else many[point] for one, many in pairs]
+        return jax.tree.unflatten(structures[0], leaves)
 
     return Partial(model_at, shared, jax.vmap(varying_leaves)(points))
 

@@ -19,7 +19,12 @@ from smcjax.experiments.plugins import suggest
 from smcjax.experiments.tables.text import decode, read_bytes
 
 _MODULE = "smcjax_user_model"
-_CHECKED_TYPES = {name: kind for kind in (int, bool, str) for name in (kind, kind.__name__)}
+_CHECKED_TYPES: dict[str, Any] = {
+    "int": int,
+    "bool": bool,
+    "str": str,
+    "float": float | list | dict,
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,9 +74,7 @@ def user_model(name: str) -> Iterator[UserModel]:
 def _parameters_of(factory: Callable[..., Any]) -> type[Section]:
     fields: dict[str, Any] = {}
     for name, annotation, default in _arguments_of(factory):
-        kind = _CHECKED_TYPES.get(annotation, Any) if isinstance(annotation, type | str) else Any
-        if annotation in (float, "float"):
-            kind = float | list | dict
+        kind = _CHECKED_TYPES.get(getattr(annotation, "__name__", str(annotation)), Any)
         # None stands for a default that TOML could not have given, and leaves it to the factory.
         is_plain = default is ... or isinstance(default, int | float | str)
         fields[name] = (kind, default if is_plain else None)

@@ -81,18 +81,18 @@ class Record(Section):
     """What to keep from each step. `lag` adds delayed versions of the moments and quantiles."""
 
     moments: bool | None = None
-    quantiles: list[Probability] = pydantic.Field([])
+    quantiles: list[Probability] = pydantic.Field(default=[])
     lag: Count | None = None
     history: bool = False
 
     def build(self, job: Job) -> dict[str, Any]:
         """The library's `record=` argument."""
-        feature = getattr(job.entry, "feature", None)
+        feature, levels = getattr(job.entry, "feature", None), np.array(self.quantiles)
         # A general stream holds bookkeeping, whose moments cost much and say little.
         has_state = feature or isinstance(underlying_model(job.model), smcjax.StateSpaceModel)
 
         def summaries(of: Any) -> dict[str, Any]:
-            wanted = {"quantiles": smcjax.quantiles(self.quantiles, of)} if self.quantiles else {}
+            wanted = {"quantiles": smcjax.quantiles(levels, of)} if levels.size else {}
             if self.moments or (self.moments is None and (has_state or self.lag)):
                 wanted["moments"] = smcjax.moments(of)
             return wanted
@@ -163,7 +163,7 @@ def sampler_report(job: Job, result: Any, title: str, rows: list[list[Any]]) -> 
         cv2 = result.cv2[-1]
     report = Report(job.title, values=to_json({**weight_facts(result), "final_cv2": cv2}))
     report.values["status"] = smcjax.Status(int(result.status)).name
-    common = [
+    common: list[list[Any]] = [
         ["log likelihood", f"{result.log_likelihood:.3f}"],
         ["particles", len(result.log_weights)],
         ["ESS at the end", result.ess[-1]],

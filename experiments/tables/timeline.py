@@ -108,7 +108,7 @@ def _time_order(table: DataTable, times: np.ndarray) -> np.ndarray | None:
     if not falls.any():
         return None
     what = "newest first, and were reversed" if falls.all() else "out of order, and were sorted"
-    remark(table.source, table.lines[falls.argmax() + 1], f"the rows are {what} by time.")
+    remark(table.source, table.lines[int(falls.argmax()) + 1], f"the rows are {what} by time.")
     return order
 
 

@@ -15,6 +15,7 @@ from numpy.testing import assert_array_equal
 
 import smcjax
 from smcjax.experiments import FileCheckpoint, read_run, session
+from smcjax.keys import fast_key
 
 BATCH = settings("batch.replicates=40", "batch.chunk_size=4", "method.num_particles=20")
 
@@ -87,7 +88,7 @@ def test_a_damaged_checkpoint_is_refused_by_name(project):
 
 
 def state():
-    return {"key": jax.random.key(1, impl="philox4x32"), "x": jnp.arange(500.0)}
+    return {"key": fast_key(jax.random.key(1)), "x": jnp.arange(500.0)}
 
 
 def test_any_changed_byte_is_refused_or_harmless(tmp_path):

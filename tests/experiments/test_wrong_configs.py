@@ -101,6 +101,10 @@ def test_wrong_commands(config):
     assert "is a folder" in refusal("run", config.parent)
     assert "--resume needs --out" in refusal("run", config, "--resume")
     assert "There is no study 'absent'" in refusal("reproduce", "absent")
+    assert "goes after --data" in refusal("run", config.with_name("river.csv"))
+    counts = config.with_name("counts.csv")
+    counts.write_text("# of 9\ny\n3\n11\n")
+    assert "counts.csv, line 4: y[1] must" in refusal("run", "thumbtacks", "--data", counts)
     config.with_name("river.csv").write_text("a,b\n1,2\n3,4\n")
     assert "data.column has to name" in refusal("run", config, "--set", "data.column=")
 
