@@ -99,7 +99,9 @@ class DhakaCholera(smcjax.DiffusionModel):
 
     def sample_start(self, key: jax.Array) -> DhakaState:
         shares = jnp.asarray(self.initial_shares)
-        people = jnp.round(self.grid.start_covariates["population"] * shares / shares.sum())
+        people = self.grid.start_covariates["population"] * shares / shares.sum()
+        # Plain rounding would make the gradient in the shares zero.
+        people += jax.lax.stop_gradient(jnp.round(people) - people)
         return DhakaState(*people, 0.0, 0.0)
 
     def drift(self, x: DhakaState, time: jax.Array, covariates: dict) -> DhakaState:

@@ -12,12 +12,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from smcjax.inputs import PyTree
-
-# Up to this size, elementwise terms are faster than a library call or a loop.
-_UNROLLED = 8
+from smcjax.linalg import cholesky, invert_lower, matmul, matvec
 
 
 def brownian_shift(
@@ -44,16 +41,10 @@ def brownian_shift(
     seen = ~jnp.isnan(observed)
     residual = jnp.where(seen, observed - mean - remaining * along(drift), 0.0)
     exposure = jax.vmap(along, -1, -1)(loadings)
-    spread = remaining * jax.vmap(apply_noise, (None, 0))(exposure, exposure) + covariance
-    spread = jnp.where(seen[:, None] & seen, spread, 0.0)
-    return apply_noise(exposure.T, _solve_semidefinite(spread, residual))
-
-
-def apply_noise(loadings: jax.Array, increments: jax.Array) -> jax.Array:
-    """The product over the last axis, which no GPU may round to TF32."""
-    if len(increments) > _UNROLLED:
-        return jnp.matmul(loadings, increments, precision="highest")
-    return jnp.asarray(sum(loadings[..., j] * increments[j] for j in range(len(increments))))
+    spread = remaining * matmul(exposure, exposure.T) + covariance
+    # A component that is unseen, or has no variance, gets a row of zeros here.
+    whiten = invert_lower(cholesky(jnp.where(seen[:, None] & seen, spread, 0.0)))
+    return matvec(exposure.T, matvec(whiten.T, matvec(whiten, residual)))
 
 
 def _flatten(tree: PyTree) -> jax.Array:
@@ -70,21 +61,3 @@ def _as_covariance(variance: PyTree, size: int) -> jax.Array:
         f"observation_moments gives a variance of shape {jax.tree.map(jnp.shape, variance)}. "
         f"Give one number, one for each of the {size} components, or a {size} by {size} matrix."
     )
-
-
-def _solve_semidefinite(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    """Gauss-Jordan elimination that gives 0 for a component with no variance of its own."""
-    size = len(vector)
-    if size == 1:
-        vanishes = matrix[0] == 0
-        return jnp.where(vanishes, 0.0, vector / jnp.where(vanishes, 1.0, matrix[0]))
-    tolerance = 8 * size * jnp.finfo(matrix.dtype).eps * jnp.diag(matrix)
-
-    def eliminate(system: jax.Array, j: jax.Array) -> tuple[jax.Array, None]:
-        vanishes = system[j, j] <= tolerance[j]
-        row = jnp.where(vanishes, 0.0, system[j] / jnp.where(vanishes, 1.0, system[j, j]))
-        is_pivot = (jnp.arange(size) == j)[:, None]
-        return jnp.where(is_pivot, row, system - jnp.outer(system[:, j], row)), None
-
-    system = jnp.column_stack([matrix, vector])
-    return lax.scan(eliminate, system, jnp.arange(size), unroll=size <= 4)[0][:, -1]

@@ -1,18 +1,21 @@
 """A stochastic differential equation, observed with noise at discrete times."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 
 from smcjax.diffusion.grid import EulerStep, TimeGrid
-from smcjax.diffusion.guide import apply_noise, brownian_shift
+from smcjax.diffusion.guide import brownian_shift
 from smcjax.inputs import PyTree
+from smcjax.keys import key_at
+from smcjax.linalg import dot
 from smcjax.model import StateSpaceModel
 from smcjax.sequential.adapters import require_same_shapes
+
+_MAX_SINGLE_DRAWS = 8
 
 
 class DiffusionModel(StateSpaceModel):
@@ -127,39 +130,51 @@ def _cross_interval(
     steps = model.grid.steps_to(t)
     first = jax.tree.map(lambda rows: rows[0], steps)
     _, loadings = jax.eval_shape(lambda: _coefficients(model, x, first))
-    normals = jax.random.normal(key, (len(steps.size), jax.tree.leaves(loadings)[0].shape[-1]))
+    count = jax.tree.leaves(loadings)[0].shape[-1]
+    seed: Any = [jax.random.bits(part, (), jnp.uint32) for part in jax.random.split(key)]
 
-    def advance(path: Any, inputs: tuple[EulerStep, jax.Array]) -> tuple[Any, None]:
-        move: Callable = functools.partial(_euler_step, model, y, t, *inputs)
+    def move(path: Any, index: jax.Array, step: EulerStep) -> Any:
+        x, log_ratio = _euler_step(model, path[0], y, t, step, _normals(seed, index, count))
+        return x, path[1] + log_ratio
+
+    def advance(path: Any, inputs: tuple[jax.Array, EulerStep]) -> tuple[Any, None]:
+        if not padded:
+            return move(path, *inputs), None
         # Particles share t, so this is a true branch, and padding costs no model evaluation.
-        return lax.cond(inputs[0].size > 0, move, lambda same: same, path) if padded else move(
-            path
-        ), None
+        return lax.cond(inputs[1].size > 0, move, lambda same, *_: same, path, *inputs), None
 
-    (x, log_ratio), _ = lax.scan(advance, (x, jnp.zeros((), float)), (steps, normals))
+    indexed = jnp.arange(len(steps.size)), steps
+    (x, log_ratio), _ = lax.scan(advance, (x, jnp.zeros((), float)), indexed)
     return jax.tree.map(_nan_unless_finite, x, x), log_ratio
 
 
+def _normals(seed: jax.Array, index: jax.Array, count: int) -> jax.Array:
+    """The standard normals of one step."""
+    # Drawn one by one they vectorise over the particles, as a short row does not.
+    shapes = [(count,)] if count > _MAX_SINGLE_DRAWS else [()] * count
+
+    def draw() -> list[jax.Array]:
+        return [jax.random.normal(key_at(seed, index, j), shape) for j, shape in enumerate(shapes)]
+
+    # The branch is always taken. It stops XLA from drawing again in the kernel of every leaf.
+    pieces = lax.cond(index >= 0, draw, lambda: [jnp.zeros(shape, float) for shape in shapes])
+    return jnp.concatenate([piece.ravel() for piece in pieces])
+
+
 def _euler_step(
-    model: DiffusionModel,
-    y: PyTree,
-    t: jax.Array,
-    step: EulerStep,
-    normals: jax.Array,
-    path: tuple[PyTree, jax.Array],
-) -> tuple[PyTree, jax.Array]:
-    x, log_ratio = path
+    model: DiffusionModel, x: PyTree, y: PyTree, t: jax.Array, step: EulerStep, normals: jax.Array
+) -> tuple[PyTree, ArrayLike]:
     drift, loadings = _coefficients(model, x, step)
-    increments = jnp.sqrt(step.size) * normals
+    increments, log_ratio = jnp.sqrt(step.size) * normals, jnp.zeros((), float)
     if y is not None:
         shift = brownian_shift(
             lambda x: model.observation_moments(x, t), x, drift, loadings, y, step.remaining
         )
         # The density of N(0, Δt) over that of N(u Δt, Δt), at the shifted increments.
-        log_ratio -= sum(shift * (increments + shift * step.size / 2))
+        log_ratio = -dot(shift, increments + shift * step.size / 2)
         increments += shift * step.size
     moved = jax.tree.map(
-        lambda x, mu, sigma: x + (mu * step.size + apply_noise(sigma, increments)),
+        lambda x, mu, sigma: x + (mu * step.size + dot(sigma, increments)),
         x,
         drift,
         loadings,

@@ -1,0 +1,251 @@
+"""Importance sampling estimates, with the diagnostics that say whether to believe them."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from smcjax.importance.pareto import pareto_limit, pareto_shape
+from smcjax.inputs import PyTree, as_key, concrete, require_count
+from smcjax.pytrees import leading, pytree, static
+from smcjax.sequential.adapters import require_scalar
+from smcjax.sequential.records import Feature, features
+from smcjax.status import Checked, RunWarning, Status, warn_if_failed
+from smcjax.weights.summaries import normalise, summarise, weighted_mean
+from smcjax.weights.truncation import Truncation, require_truncation
+
+# Capped ratios of two densities have a mean of at most 1; this many standard errors above it,
+# the target cannot be a density.
+_SURELY_ABOVE = 6.0
+
+
+@pytree
+class ImportanceResult(Checked):
+    """An estimate of the mean of h under the target.
+
+    Attributes:
+        mean: The estimate, with the structure of h.
+        standard_error: Its Monte Carlo standard error, which leaves out any bias.
+        log_normaliser: The log of the mean weight: an estimate of log ∫ target.
+        ess: The effective sample size of the weights, as truncated.
+        mass_removed: The share of the sample's weight that truncation took away.
+        pareto_k: The tail shape, before truncation, of the terms |h| w and, if self-normalised,
+            of w, whichever is larger. Above 1/2 the untruncated estimate has no variance.
+        reliable: Whether the run succeeded and `pareto_k` is at most min(1 - 1 / log10 n, 0.7).
+        particles: The draws, shape (n, ...).
+        log_weights: Their normalised log weights, as truncated, shape (n,).
+        status, failed_at: A `Status`, and 0 after a failure or else -1.
+        biased: True under truncation. Self-normalising adds a bias of order 1 / n in any case.
+    """
+
+    mean: PyTree
+    standard_error: PyTree
+    log_normaliser: jax.Array
+    ess: jax.Array
+    mass_removed: jax.Array
+    pareto_k: jax.Array
+    reliable: jax.Array
+    particles: PyTree
+    log_weights: jax.Array
+    status: jax.Array
+    failed_at: jax.Array
+    biased: bool = static()
+
+
+def importance_sample(
+    key: jax.Array,
+    log_target: Callable[[PyTree], jax.Array],
+    propose: Callable[[jax.Array], tuple[PyTree, jax.Array]],
+    num_samples: int,
+    *,
+    of: Feature = None,
+    self_normalise: bool = True,
+    truncation: Truncation | None = None,
+) -> ImportanceResult:
+    """Estimate the mean of h(x) under a target f, from n draws of a proposal g.
+
+    With w = f / g, the ordinary estimate is Σ h w / n, and the self-normalised one Σ h w / Σ w.
+    Outside a trace, an estimate that is not `reliable` comes with a `RunWarning`.
+
+    Args:
+        key: A random key.
+        log_target: log f(x) for one draw; -inf outside its support.
+        propose: A function from a key to one draw x, any pytree, and log g(x).
+        num_samples: The number of draws n.
+        of: h, a function of one draw that returns any pytree; by default the draw itself.
+        self_normalise: True allows f and g to be known only up to constants. False needs both to
+            be densities, is unbiased without truncation, and suits rare events.
+        truncation: A cap τ on w, from `truncate`. A self-normalised estimate caps w at τ times
+            the mean of the n untruncated weights, so that the unknown constant cancels.
+
+    >>> from jax.scipy.stats import norm
+    >>> def propose(key):
+    ...     x = 2.0 * jax.random.normal(key)
+    ...     return x, norm.logpdf(x, 0.0, 2.0)
+    >>> result = importance_sample(jax.random.key(0), lambda x: -((x - 1) ** 2), propose, 10_000)
+    >>> round(float(result.mean), 1), bool(result.reliable)
+    (1.0, True)
+    """
+    count = require_count("num_samples", num_samples)
+    require_truncation(truncation)
+
+    def draw(key: jax.Array) -> tuple[PyTree, jax.Array]:
+        proposed = propose(key)
+        if not isinstance(proposed, tuple) or len(proposed) != 2:
+            raise ValueError("propose must return a pair: the draw, and its log density.")
+        x, log_proposal = proposed
+        log_density = log_target(x)
+        require_scalar("log_target", log_density)
+        require_scalar("The log density from propose", log_proposal)
+        return x, jnp.asarray(log_density - log_proposal, float)
+
+    particles, log_weights = jax.vmap(draw)(jax.random.split(as_key(key), count))
+    values = features(of, particles)
+    result = _estimate(particles, values, log_weights, truncation, bool(self_normalise))
+    warn_if_failed(result)
+    _warn_if_doubtful(result, self_normalise)
+    return result
+
+
+def importance_estimate(
+    particles: PyTree,
+    log_weights: ArrayLike,
+    *,
+    of: Feature = None,
+    self_normalise: bool = True,
+    truncation: Truncation | None = None,
+) -> ImportanceResult:
+    """As `importance_sample`, for independent draws (n, ...) and their log f - log g, shape (n,).
+
+    >>> x = jnp.linspace(0.0, 1.0, 1001)
+    >>> round(float(importance_estimate(x, jnp.log(x)).mean), 2)
+    0.67
+    """
+    require_truncation(truncation)
+    weights = as_log_weights(log_weights)
+    particles = jax.tree.map(jnp.asarray, particles, is_leaf=lambda node: isinstance(node, list))
+    if {leaf.shape[:1] for leaf in jax.tree.leaves(particles)} != {weights.shape}:
+        raise ValueError(
+            f"particles have shape {jax.tree.map(jnp.shape, particles)}, but there are "
+            f"{len(weights)} log_weights. Give one for each draw, along the first axis."
+        )
+    values = features(of, particles)
+    result = _estimate(particles, values, weights, truncation, bool(self_normalise))
+    warn_if_failed(result)
+    _warn_if_doubtful(result, self_normalise)
+    return result
+
+
+def as_log_weights(log_weights: Any) -> jax.Array:
+    """One sample's log weights as a float array."""
+    values = jnp.asarray(log_weights, float)
+    if values.ndim != 1 or values.size == 0:
+        raise ValueError(
+            f"log_weights must have shape (n,) with n >= 1, got {values.shape}. "
+            "For several samples, use jax.vmap."
+        )
+    return values
+
+
+@functools.partial(jax.jit, static_argnames="self_normalise")
+def _estimate(
+    particles: PyTree,
+    values: PyTree,
+    raw: jax.Array,
+    truncation: Truncation | None,
+    self_normalise: bool,
+) -> ImportanceResult:
+    count = len(raw)
+    values = jax.tree.map(
+        lambda h: jnp.where(leading(raw > -jnp.inf, h.ndim), h, jnp.zeros((), float)), values
+    )
+    raw_log_mean = summarise(raw).log_mean
+    # Weights relative to their mean lose no digits to a large constant in the target.
+    offset = jnp.where(jnp.isfinite(raw_log_mean), raw_log_mean, 0.0)
+    relative = capped = raw - offset
+    if truncation is not None and self_normalise:
+        capped = truncation.cap(relative, count)
+    elif truncation is not None:
+        capped = truncation.cap(raw, count) - offset
+    log_mean, ess = summarise(capped)
+    log_weights = normalise(capped)
+    scale = None if self_normalise else jnp.exp(offset + log_mean)
+    mean = jax.tree.map(lambda h: weighted_mean(h, jnp.exp(log_weights)), values)
+    error = jax.tree.map(lambda h, m: _error(h, m, jnp.exp(log_weights), scale), values, mean)
+    if scale is not None:
+        mean = jax.tree.map(lambda m: scale * m, mean)
+
+    sizes = sum(jnp.abs(h).reshape(count, -1).sum(axis=1) for h in jax.tree.leaves(values))
+    shape = pareto_shape(relative + jnp.log(sizes))
+    if self_normalise:  # where h is zero throughout, the weights alone decide
+        shape = jnp.maximum(jnp.where(jnp.any(sizes > 0), shape, -jnp.inf), pareto_shape(relative))
+    status = jnp.select(
+        [
+            jnp.isnan(raw_log_mean) | ~_all_finite(values),
+            raw_log_mean == -jnp.inf,
+            ~_all_finite(mean),
+        ],
+        [Status.MODEL_NAN, Status.ZERO_WEIGHTS, Status.OVERFLOW],
+        Status.OK,
+    ).astype(jnp.int32)
+    ok = status == Status.OK
+    mean, error = jax.tree.map(lambda value: jnp.where(ok, value, jnp.nan), (mean, error))
+    return ImportanceResult(
+        mean=mean,
+        standard_error=error,
+        log_normaliser=offset + log_mean,
+        ess=ess,
+        mass_removed=jnp.where(ok, 1 - jnp.exp(log_mean - summarise(relative).log_mean), 0.0),
+        pareto_k=shape,
+        reliable=ok & (shape <= pareto_limit(count)),
+        particles=particles,
+        log_weights=log_weights,
+        status=status,
+        failed_at=jnp.where(ok, -1, 0).astype(jnp.int32),
+        biased=truncation is not None,
+    )
+
+
+def _error(h: jax.Array, mean: jax.Array, weights: jax.Array, scale: jax.Array | None) -> jax.Array:
+    """The standard error of `mean` = Σ W h by the delta method, or of `scale` times it."""
+    count, weights = len(weights), leading(weights, h.ndim)
+    if count == 1:
+        return jnp.full(mean.shape, jnp.inf)
+    terms = weights * (h - mean) if scale is None else weights * h - mean / count
+    error = jnp.sqrt(jnp.sum(jnp.abs(terms) ** 2, axis=0) * count / (count - 1))
+    return error if scale is None else scale * error
+
+
+def _all_finite(tree: PyTree) -> jax.Array:
+    return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]))
+
+
+def _warn_if_doubtful(result: ImportanceResult, self_normalise: bool) -> None:
+    facts = concrete([result.status, result.pareto_k, result.ess, result.log_normaliser])
+    if facts is None or facts[0]:
+        return
+    _, shape, ess, log_mean = facts
+    count, doubt = len(result.log_weights), None
+    relative_error = np.sqrt(max(1 / ess - 1 / count, 0.0))
+    above_one = log_mean > np.log(2 + _SURELY_ABOVE * relative_error)
+    if result.biased and not self_normalise and above_one:
+        doubt = (
+            f"the truncated weights have mean {np.exp(log_mean):.3g}, where two densities give at "
+            "most 1, so the cap is on the wrong scale. Pass self_normalise=True"
+        )
+    elif shape == np.inf:
+        doubt = f"too few of the {count} draws carry weight to judge its tail. Draw more"
+    elif shape > pareto_limit(count):
+        doubt = (
+            f"a few draws dominate it (Pareto k = {shape:.2f}, above {pareto_limit(count):.2f}). "
+            + ("Its bias may exceed its standard error. " if result.biased else "")
+            + "Use a proposal with heavier tails"
+            + ("" if result.biased else ", or truncation=smcjax.truncate()")
+        )
+    if doubt:
+        warnings.warn(f"The estimate cannot be trusted: {doubt}.", RunWarning, stacklevel=3)
