@@ -14,7 +14,7 @@ from command_line import child, finish, invoke, refusal, settings, summary
 from numpy.testing import assert_array_equal
 
 import smcjax
-from smcjax.experiments import FileCheckpoint, read_run, session
+from smcjax.experiments import FileCheckpoint, checkpoints, read_run, session
 from smcjax.keys import fast_key
 
 BATCH = settings("batch.replicates=40", "batch.chunk_size=4", "method.num_particles=20")
@@ -154,7 +154,11 @@ def stop_after_a_checkpoint(command, out, how, cache):
 
 
 LONG_RUNS = {
-    "batch": lambda folder: [small_project.write(folder), "--set", "batch.replicates=60000"],
+    "batch": lambda folder: [small_project.write(folder), "--set", "batch.replicates=20000"],
+    "cubs": lambda _: [
+        "dglm_counts",
+        *settings("model.seasonal=", "model.regression=", "method.forecast=0"),
+    ],
 }
 
 
@@ -171,3 +175,26 @@ def test_kill_then_ctrl_c_then_resume_gives_the_unbroken_result(tmp_path, kind):
     summary(*command, "--out", out, "--resume")
     summary(*command, "--out", tmp_path / "unbroken")
     assert_same_run(out, tmp_path / "unbroken")
+
+
+@pytest.mark.slow
+def test_particle_mcmc_resumes_in_warm_up_and_in_sampling(tmp_path, monkeypatch):
+    changes = settings(
+        "method.name=pmmh",
+        "method.priors.phi={normal=[0,1]}",
+        "method.num_warmup=20",
+        "method.num_samples=500",
+    )
+    command = ["run", small_project.write(tmp_path), *changes, "--resume", "--out"]
+    summary(*command, tmp_path / "unbroken")
+    monkeypatch.setattr(checkpoints, "_SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr(checkpoints, "_SHARE_OF_TIME_SPENT_SAVING", np.inf)
+    for after in (0, 20):
+        with monkeypatch.context() as patch:
+            patch.setattr(
+                session, "progress", lambda _, n=after: lambda done, _: done > n and interrupt()
+            )
+            assert invoke(*command, tmp_path / "out").status == 130
+        assert after < steps_done(tmp_path / "out") < 520
+    summary(*command, tmp_path / "out")
+    assert_same_run(tmp_path / "out", tmp_path / "unbroken")
