@@ -1,5 +1,6 @@
 """Ready-made models, written with the public API."""
 
+from smcjax.models.cube import ShrinkingCube
 from smcjax.models.deconvolution import BlindDeconvolution
 from smcjax.models.dhaka_cholera import DhakaCholera
 from smcjax.models.dirichlet_binomial import (
@@ -7,9 +8,11 @@ from smcjax.models.dirichlet_binomial import (
     DirichletBinomial,
     thumbtacks,
 )
+from smcjax.models.disequilibrium import BayesianDisequilibrium, Disequilibrium
 from smcjax.models.linear_gaussian import LinearGaussian, kalman_filter, local_level
 from smcjax.models.poisson_autoregression import PoissonAutoregression, trend_and_harmonics
 from smcjax.models.sirs_cholera import SIRSCholera
 from smcjax.models.stochastic_volatility import StochasticVolatility
+from smcjax.models.tracking import ClutterTracking, CollapsedTracking, Scans, Track
 
 # ruff: noqa: F401

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, xlog1py, xlogy
 
 import smcjax
 from smcjax.models._checks import known, require, require_positive, require_scalar_series
@@ -99,7 +99,9 @@ class _PolyaUrn(smcjax.DynamicSystem):
         odds = urn.sizes * jnp.exp(jnp.where(urn.sizes > 0, log_fit, 0.0))
         total = jnp.sum(odds) + self._new_cluster_odds(t)
         log_predictive = jnp.log(total / (jnp.sum(urn.sizes) + self.concentration))
-        return odds, jnp.where(jnp.isnan(y), 0.0, log_predictive)
+        # Traced or online data escape `validate`, and a new cluster would explain any count.
+        valid = (successes >= 0) & (failures >= 0) & (successes % 1 == 0)
+        return odds, jnp.where(jnp.isnan(y), 0.0, jnp.where(valid, log_predictive, jnp.nan))
 
     def _new_cluster_odds(self, t: jax.Array) -> jax.Array:
         return self.concentration / (self._trials(t) + 1)
@@ -135,6 +137,15 @@ class DirichletBinomial(_PolyaUrn):
     >>> model = DirichletBinomial(trials=9, concentration=1.0)
     """
 
+    def distribution(self, rate: jax.Array, stream: Urn) -> jax.Array:
+        """E[F(rate) | stream]: the chance that the next rate is at most the number `rate`.
+
+        Drawn rates are atoms, so there is no density. The collapsed model has one.
+        """
+        rate = jnp.clip(rate, 0, 1)
+        below = jnp.sum(jnp.where(jnp.exp(stream.success) <= rate, stream.sizes, 0))
+        return (self.concentration * rate + below) / (self.concentration + jnp.sum(stream.sizes))
+
     def _log_sequence(self, urn: Urn, successes: jax.Array, trials: jax.Array) -> jax.Array:
         return successes * urn.success + (trials - successes) * urn.failure
 
@@ -157,7 +168,23 @@ class CollapsedDirichletBinomial(_PolyaUrn):
     The weights are far more even. A step's cost grows with `trials`.
 
     >>> model = CollapsedDirichletBinomial(trials=9, concentration=1.0)
+    >>> result = smcjax.particle_filter(jax.random.key(0), model, [7, 4, 6], 100)
+    >>> smcjax.mixture_density(model.log_density, [0.25, 0.5, 0.75]).estimate(result).shape
+    (3,)
     """
+
+    def log_density(self, rate: jax.Array, stream: Urn) -> jax.Array:
+        """The log of E[dF(rate) | partition], for `smcjax.mixture_density`.
+
+        It mixes the uniform base with each cluster's beta posterior, by concentration and sizes.
+        """
+        inside = jnp.clip(rate, 0, 1)
+        ups, downs = stream.success, stream.failure
+        log_betas = xlogy(ups, inside) + xlog1py(downs, -inside)
+        log_betas += gammaln(ups + downs + 2) - gammaln(ups + 1) - gammaln(downs + 1)
+        total = self.concentration + jnp.sum(stream.sizes * jnp.exp(log_betas))
+        log_density = jnp.log(total / (self.concentration + jnp.sum(stream.sizes)))
+        return jnp.where((rate < 0) | (rate > 1), -jnp.inf, log_density)
 
     def _log_sequence(self, urn: Urn, successes: jax.Array, trials: jax.Array) -> jax.Array:
         # One flick at a time: differences of log gamma cost more, and cancel badly in float32.
