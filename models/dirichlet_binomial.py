@@ -173,6 +173,10 @@ class CollapsedDirichletBinomial(_PolyaUrn):
     (3,)
     """
 
+    # JAX 0.10 takes registered dataclasses with the same fields for one type, and may then run the
+    # program that it compiled for the other model.
+    _collapsed: bool = dataclasses.field(default=True, repr=False, metadata={"static": True})
+
     def log_density(self, rate: jax.Array, stream: Urn) -> jax.Array:
         """The log of E[dF(rate) | partition], for `smcjax.mixture_density`.
 

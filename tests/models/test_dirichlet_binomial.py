@@ -62,6 +62,11 @@ def test_against_enumeration_of_partitions(kind, precision):
     assert_mean(scale * means, np.append(clusters, density if collapsed else distribution))
 
 
+def test_the_two_models_never_share_a_compiled_program():
+    drawn, collapsed = DirichletBinomial(9), CollapsedDirichletBinomial(9)
+    assert jax.tree.structure(drawn) != jax.tree.structure(collapsed)
+
+
 @pytest.mark.parametrize(("ups", "trials"), [(0, 0), (0, 9), (7, 9), (2, 2000)])
 def test_a_new_cluster_draws_its_rate_from_the_beta_posterior(ups, trials):
     result = smcjax.particle_filter(KEY, DirichletBinomial(trials, capacity=1), [ups], 20_000)
