@@ -18,7 +18,7 @@ from smcjax.experiments.timing import optional_peer, time_calls
 
 TAKES_DATA = True
 
-CHAINS, WARMUP, SAMPLES = 4, 500, 1000
+CHAINS, WARMUP, SAMPLES = 2, 500, 1000
 LENGTHS = (1_000, 10_000)
 
 
@@ -106,7 +106,9 @@ def _nuts(numpyro: ModuleType, trials: np.ndarray) -> Callable:
 
 def _long_series(study: Study, report: Report) -> None:
     rng, model = np.random.default_rng(study.seed), dglm.Model(dglm.Poisson(), dglm.level(VAGUE))
-    counts = rng.poisson(np.exp(0.5 + rng.normal(0, 0.03, max(LENGTHS)).cumsum())).astype(float)
+    # Reflection keeps the counts low, which is where a Gaussian proposal is worst.
+    walk = rng.normal(0, 0.1, max(LENGTHS)).cumsum()
+    counts = rng.poisson(np.exp(np.abs(walk % 6 - 3) - 1.5)).astype(float)
     fit = jax.jit(functools.partial(dglm.cubs, num_samples=200, num_warmup=200, num_chains=2))
     arguments = {str(length): (study.key, model, counts[:length]) for length in LENGTHS}
     programs = {name: fit.lower(*args).compile() for name, args in arguments.items()}

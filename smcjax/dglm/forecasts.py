@@ -134,9 +134,16 @@ def _simulate(
     y, expected, states = jax.vmap(simulate_one)(
         jnp.arange(count), *_starts(key_at(seeds[0]), model, fit, count)
     )
-    undefined = jnp.any(jnp.isnan(y) | jnp.isnan(expected), axis=0)
-    failed = undefined | jnp.any(jnp.isinf(y), axis=0)
-    first = jnp.argmax(failed)
-    status = failed[first] * jnp.where(undefined[first], Status.MODEL_NAN, Status.OVERFLOW)
-    failed_at = jnp.where(failed[first], first, -1)
+    outcomes = jnp.select(
+        [
+            ~model.covers(times),
+            jnp.any(jnp.isnan(y) | jnp.isnan(expected), axis=0),
+            jnp.any(jnp.isinf(y), axis=0),
+        ],
+        [Status.CAPACITY_EXCEEDED, Status.MODEL_NAN, Status.OVERFLOW],
+        Status.OK,
+    )
+    first = jnp.argmax(outcomes != Status.OK)
+    status = outcomes[first]
+    failed_at = jnp.where(status == Status.OK, -1, first)
     return Forecast(y, expected, states, status.astype(jnp.int32), failed_at.astype(jnp.int32))

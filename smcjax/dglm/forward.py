@@ -205,6 +205,7 @@ def _step(
     outcome = jnp.where(
         broken, Status.MODEL_NAN, jnp.where(increment == -jnp.inf, Status.ZERO_WEIGHTS, 0)
     )
+    outcome = jnp.where(online.model.covers(state.seen), outcome, Status.CAPACITY_EXCEEDED)
     status, failed_at = first_failure(state.status, state.failed_at, outcome, state.seen)
     # Compensated summation keeps a long float32 series accurate.
     corrected = increment - state.rounding

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from smcjax.dglm.forward import split_missing
-from smcjax.dglm.model import Model
+from smcjax.dglm.model import FAMILY_PREFIX, Model
 from smcjax.dglm.system import System
 from smcjax.pytrees import pytree
 
@@ -44,14 +44,9 @@ class Target:
     def start(self, key: jax.Array, num_chains: int) -> tuple[jax.Array, jax.Array]:
         """Coordinates that suit the data, (d,), and a scatter about them for each chain."""
         family, priors = self.model.family, self.model.priors
-        starts = []
-        for name, prior in priors.items():
-            guess = (
-                family.typical_variance
-                if name in self.model.components.noise
-                else family.typical_value
-            )
-            starts.append(prior.start(jnp.nan_to_num(guess(self.y), nan=1.0)))
+        typical = dict.fromkeys(self.model.components.noise, family.typical_variance(self.y))
+        typical |= {FAMILY_PREFIX + name: family.typical_value(self.y) for name in family.priors()}
+        starts = [x.start(jnp.nan_to_num(typical.get(k, 0.5), nan=1.0)) for k, x in priors.items()]
         centre = jnp.array(starts, float)
         spreads = jnp.array([prior.spread for prior in priors.values()], float)
         return centre, centre + spreads * jax.random.normal(key, (num_chains, len(priors)))

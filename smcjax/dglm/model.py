@@ -17,7 +17,7 @@ from smcjax.linalg import dot, invert_lower, matmul, matvec, triangularise
 from smcjax.model import StateSpaceModel
 from smcjax.pytrees import pytree
 
-_FAMILY_PREFIX = "observation_"
+FAMILY_PREFIX = "observation_"
 
 
 @pytree
@@ -47,7 +47,7 @@ class Model(StateSpaceModel):
             for block in self.components.blocks
             for k, x in block.parameters.items()
         }
-        own |= {_FAMILY_PREFIX + name: x for name, x in self.family.fields().items()}
+        own |= {FAMILY_PREFIX + name: x for name, x in self.family.fields().items()}
         return dict(sorted(own.items()))
 
     @property
@@ -87,7 +87,7 @@ class Model(StateSpaceModel):
             )
             for block in self.components.blocks
         )
-        fields = {k: values.get(_FAMILY_PREFIX + k, x) for k, x in self.family.fields().items()}
+        fields = {k: values.get(FAMILY_PREFIX + k, x) for k, x in self.family.fields().items()}
         return Model(dataclasses.replace(self.family, **fields), Components(blocks))  # type: ignore[type-var]
 
     def system(self, times: Any) -> System:
@@ -119,7 +119,7 @@ class Model(StateSpaceModel):
         for block in self.components.blocks:
             require_parameters(block)
         for name, prior in self.family.priors().items():
-            prior.validate(_FAMILY_PREFIX + name)
+            prior.validate(FAMILY_PREFIX + name)
         for name, values in self.family.covariates().items():
             if values.ndim > 1:
                 raise ValueError(f"{name} must be a number or have shape (T,), got {values.shape}.")
@@ -140,6 +140,11 @@ class Model(StateSpaceModel):
                     f"The covariate {name!r} has length {len(values)}, but {length} time steps "
                     "are needed. It must cover the whole series and any forecast: extend it."
                 )
+
+    def covers(self, times: jax.Array) -> jax.Array:
+        """`require_length` for times that may be traced, where JAX would clamp the index."""
+        lengths = [len(values) for values in self.covariates.values()]
+        return times < min(lengths) if lengths else jnp.ones(times.shape, bool)
 
     def mean(self, states: jax.Array) -> jax.Array:
         """E[y[t] | θ[t]], (..., T), for states (..., T, p) of a model with fixed parameters."""
