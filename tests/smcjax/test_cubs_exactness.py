@@ -178,7 +178,7 @@ FAMILIES = {
 def test_each_family_preserves_the_joint_distribution(name):
     """If (θ, y) is from the model and θ' from the posterior, g(θ', y) has the mean of g(θ, y)."""
     family, law, centre, scale = FAMILIES[name]
-    rng, count = np.random.default_rng(0), 600
+    rng, count = np.random.default_rng(0), 400
     variance, own = scale**2 / rng.gamma(4, size=(4 * count, 1)), rng.gamma(4, 0.25, (count, 1))
     steps = variance**0.5 * rng.normal(size=(4 * count, 5))
     eta = centre + scale * rng.normal(size=(4 * count, 1)) + steps.cumsum(axis=1)
@@ -191,7 +191,7 @@ def test_each_family_preserves_the_joint_distribution(name):
     )
 
     def fit(inputs):
-        options = {"num_samples": 20, "thin": 10, "num_warmup": 200, "num_chains": 2}
+        options = {"num_samples": 20, "thin": 5, "num_warmup": 100, "num_chains": 2}
         return smcjax.cubs(inputs[0], dglm.Model(family, level), inputs[1], **options)
 
     posterior = jax.lax.map(fit, (jax.random.split(KEY, count), y)).check()

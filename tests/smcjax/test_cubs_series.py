@@ -38,12 +38,14 @@ def test_the_seat_belt_law_has_its_published_effect_on_van_drivers(shared_data):
 
 def test_a_long_series_keeps_its_acceptance():
     rng = np.random.default_rng(0)
-    truth = 0.5 + 0.03 * rng.normal(size=10_000).cumsum()
+    truth = (
+        np.abs(rng.normal(0, 0.1, 10_000).cumsum() % 6 - 3) - 1.5
+    )  # reflected, so counts stay low
     model = dglm.Model(dglm.Poisson(), dglm.level(VAGUE))
     options = {"num_samples": 300, "num_warmup": 200, "num_chains": 2}
     posterior = smcjax.cubs(KEY, model, rng.poisson(np.exp(truth)), **options)
     assert all(rates.min() > 0.3 for rates in posterior.acceptance_rates.values())
     low, high = np.quantile(posterior.draws["level_variance"], [0.001, 0.999])
-    assert low < 0.03**2 < high
+    assert low < 0.01 < high
     low, high = np.quantile(posterior.draws["states"][..., 0], [0.05, 0.95], axis=(0, 1))
     assert np.mean((low < truth) & (truth < high)) > 0.8

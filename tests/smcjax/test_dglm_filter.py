@@ -162,6 +162,7 @@ def test_online_steps_equal_the_scan_and_a_scalar_recursion():
     np.testing.assert_allclose([whole.log_likelihood, state.mean[0]], [expected, mean], rtol=1e-5)
     with pytest.raises(ValueError, match="'exposure' has length 8"):
         online.step(state, 1)
+    assert jax.jit(online.step)(state, 1.0)[0].status == smcjax.Status.CAPACITY_EXCEEDED
     with pytest.raises(ValueError, match=r"At step 0.*whole number"):
         online.step(online.init(), -1)
 
