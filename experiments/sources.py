@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -82,9 +82,9 @@ def _default_column(table: DataTable, entry: Any) -> Column | list[Column]:
 def _in_years(dates: np.ndarray) -> np.ndarray:
     """Decimal years. Dates a whole number of months apart stay evenly spaced."""
     months = dates.astype("datetime64[M]")
-    unit = "M" if (np.diff(months).astype(int) > 0).all() else "Y"
+    unit: Literal["M", "Y"] = "M" if (np.diff(months).astype(int) > 0).all() else "Y"
     start = dates.astype(f"datetime64[{unit}]")
-    length = (start + 1).astype(dates.dtype) - start.astype(dates.dtype)
+    length = (start + np.timedelta64(1, unit)).astype(dates.dtype) - start.astype(dates.dtype)
     fraction = (dates - start) / length
     if unit == "M" and np.ptp(fraction) < 0.11:
         fraction = np.median(fraction)

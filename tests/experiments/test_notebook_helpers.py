@@ -1,5 +1,6 @@
 """Data frames, plots, progress bars and stored tables."""
 
+import dataclasses
 import io
 import subprocess
 import sys
@@ -73,13 +74,11 @@ def test_plot_of_a_posterior_has_a_trace_for_each_chain(posterior):
 
 def test_fit_gives_its_path_and_a_batch_of_fits_their_estimates():
     path = np.linspace(0.5, 0.9, 5)
-    fit = smcjax.FitResult(
+    blank = smcjax.FitResult(*[None] * len(dataclasses.fields(smcjax.FitResult)))
+    fit = dataclasses.replace(
+        blank,
         params={"phi": np.array(0.88)},
         log_likelihood=np.array(-3.0),
-        log_likelihood_error=np.array(0.1),
-        standard_errors=None,
-        covariance=None,
-        remaining_gain=None,
         trace=FitTrace({"phi": path}, -3 / path, np.zeros(5, bool)),
         status=np.array(0),
         failed_at=np.array(-1),
