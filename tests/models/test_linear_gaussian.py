@@ -47,6 +47,7 @@ def test_densities_and_draws_follow_the_definition():
     assert_mean(np.einsum("ni,nj->nij", noise, noise), MODEL.observation_covariance)
 
 
+@pytest.mark.slow
 def test_the_nile(shared_data):
     flow = pd.read_csv(shared_data / "nile.csv").iloc[:, 1]
     model = local_level(level_variance=1469.1, noise_variance=15099.0)

@@ -11,6 +11,7 @@ from smcjax.models import StochasticVolatility
 MODEL = StochasticVolatility(mu=-0.92, phi=0.974, sigma=0.17)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adapter", [smcjax.bootstrap, smcjax.auxiliary])
 def test_pound_dollar(shared_data, adapter):
     y = pd.read_csv(shared_data / "gbp_usd_1981_1985.csv")["log_return_pct"]

@@ -100,9 +100,9 @@ def test_dependent_streams_have_no_standard_errors_or_replay():
 
 
 def test_partial_control_takes_steps_in_proportion_to_the_length():
-    def steps_per_observation(key):
+    def late_minus_early_cost(key):
         sampler = smcjax.RejectionControl.of(
-            Drift(), jnp.full(120, 6.0), 50, schedule=smcjax.every(3), partial=True
+            Drift(), jnp.full(120, 6.0), 50, schedule=smcjax.every(3), partial=True, lanes=1
         )
 
         def advance(state, _):
@@ -112,7 +112,7 @@ def test_partial_control_takes_steps_in_proportion_to_the_length():
         spent = jax.lax.scan(advance, sampler.init(key), length=120)[1]
         return (spent[119] - spent[89]) - (spent[59] - spent[29])
 
-    assert_mean(repeat(steps_per_observation, 50), 0.0)
+    assert_mean(repeat(late_minus_early_cost, 50), 0.0)
 
 
 def test_under_vmap_only_the_member_that_cannot_accept_fails(precision):
