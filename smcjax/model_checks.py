@@ -46,11 +46,11 @@ def check_covariates(
     a module-level function, so that the check is made once for each shape.
     """
     if length > 1:  # a lone step traces the transition to t = 1, but never uses it
-        _check_at_trace_time.eval_shape(step, model, data, length)
+        _check_at_trace_time.eval_shape(step, type(model), model, data, length)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3))
-def _check_at_trace_time(step: Callable, model: PyTree, data: PyTree, length: int) -> None:
+@functools.partial(jax.jit, static_argnums=(0, 1, 4))
+def _check_at_trace_time(step: Callable, _: type, model: PyTree, data: PyTree, length: int) -> None:
     program = jax.make_jaxpr(step)(model, data, np.int32(0))
     fields = [_Field(_field_name(path)) for path, _ in jax.tree.leaves_with_path(model)]
     unknown = [None] * len(jax.tree.leaves(data))

@@ -19,8 +19,30 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def pytree(cls: _Class) -> _Class:
-    """Make a class a frozen dataclass whose fields, but for the static ones, are pytree leaves."""
-    jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+    """Make a class a frozen dataclass whose fields, but for the static ones, are pytree leaves.
+
+    JAX 0.10 takes any two classes from `register_dataclass` that have one layout for equal, and
+    `jit` may then run the other's program. So these classes are registered by hand, and count the
+    class of any dataclass that they hold, such as a user's model, as part of their structure.
+    """
+    fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    traced = [field.name for field in fields if field.name not in fixed]
+    keys = [jax.tree_util.GetAttrKey(name) for name in traced]
+
+    def flatten(node: Any) -> tuple[list, tuple]:
+        children = [getattr(node, name) for name in traced]
+        kinds = tuple(type(child) for child in children if dataclasses.is_dataclass(child))
+        return children, (tuple(getattr(node, name) for name in fixed), kinds)
+
+    def flatten_with_keys(node: Any) -> tuple[list, tuple]:
+        children, structure = flatten(node)
+        return list(zip(keys, children, strict=True)), structure
+
+    def unflatten(structure: tuple, children: Any) -> Any:
+        return cls(**dict(zip([*fixed, *traced], [*structure[0], *children], strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
 
 
