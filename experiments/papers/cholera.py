@@ -13,6 +13,7 @@ from smcjax.models import SIRSCholera
 
 BURN_IN = 60
 REPEATS = 5
+REFERENCE_SIZE = 4_000
 # A cap of n^1000 never binds, and spares compiling the filter once more without one.
 POWERS = {"n^1/4": 0.25, "n^1/2": 0.5, "n^3/4": 0.75, "n": 1.0, "none": 1000.0}
 METHODS = [*POWERS, "bootstrap"]
@@ -30,11 +31,10 @@ class Design(NamedTuple):
     realisations: int
     months: int
     sizes: tuple[int, ...]
-    reference_size: int
 
 
-QUICK = Design(realisations=5, months=120, sizes=(100, 400), reference_size=5_000)
-FULL = Design(realisations=10, months=480, sizes=tuple(PAPER), reference_size=10_000)
+QUICK = Design(realisations=5, months=120, sizes=(100, 400))
+FULL = Design(realisations=10, months=480, sizes=tuple(PAPER))
 
 
 @functools.partial(jax.jit, static_argnames="n")
@@ -67,7 +67,7 @@ def run(study: Study) -> Report:
         return np.array([values for values, _ in runs], float)
 
     progress, total = study.progress("Filtering"), 1 + len(design.sizes) * len(METHODS)
-    reference = increments(reference_key, "none", design.reference_size, 1)
+    reference = increments(reference_key, "none", REFERENCE_SIZE, 1)
     variances, biases = {}, {}
     for n in design.sizes:
         for method in METHODS:
@@ -82,7 +82,7 @@ def run(study: Study) -> Report:
     report.notes += [
         f"{design.realisations} realisations of {design.months} months after {BURN_IN} of burn-in, "
         f"each filtered {REPEATS} times. The errors are standard errors over realisations.",
-        f"Bias is against an untruncated guided filter of {design.reference_size:,} particles, "
+        f"Bias is against an untruncated guided filter of {REFERENCE_SIZE:,} particles, "
         f"whose log likelihood is {reference.mean():.3f} a month. It includes the bias of taking "
         "a logarithm, which is all that the last two columns have.",
     ]

@@ -21,11 +21,11 @@ def brownian_shift(
     moments: Callable[[PyTree], tuple[PyTree, PyTree]],
     x: PyTree,
     drift: PyTree,
-    loadings: PyTree,
+    blocks: list[PyTree],
     y: PyTree,
     remaining: jax.Array,
-) -> jax.Array:
-    """The drift u of the q Brownian motions. Components of `y` that are NaN do not pull."""
+) -> list[jax.Array]:
+    """u, for each block of columns of σ. Components of `y` that are NaN do not pull."""
 
     def flat_moments(x: PyTree) -> tuple[jax.Array, jax.Array]:
         mean, variance = moments(x)
@@ -40,11 +40,12 @@ def brownian_shift(
     observed = _flatten(y)
     seen = ~jnp.isnan(observed)
     residual = jnp.where(seen, observed - mean - remaining * along(drift), 0.0)
-    exposure = jax.vmap(along, -1, -1)(loadings)
-    spread = remaining * matmul(exposure, exposure.T) + covariance
+    exposures = [jax.vmap(along, -1, -1)(block) for block in blocks]
+    spread = remaining * sum(matmul(part, part.T) for part in exposures) + covariance
     # A component that is unseen, or has no variance, gets a row of zeros here.
     whiten = invert_lower(cholesky(jnp.where(seen[:, None] & seen, spread, 0.0)))
-    return matvec(exposure.T, matvec(whiten.T, matvec(whiten, residual)))
+    pull = matvec(whiten.T, matvec(whiten, residual))
+    return [matvec(part.T, pull) for part in exposures]
 
 
 def _flatten(tree: PyTree) -> jax.Array:

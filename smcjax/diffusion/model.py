@@ -5,17 +5,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.typing import ArrayLike
 
 from smcjax.diffusion.grid import EulerStep, TimeGrid
 from smcjax.diffusion.guide import brownian_shift
 from smcjax.inputs import PyTree
-from smcjax.keys import key_at
+from smcjax.keys import draw_seeds, key_at
 from smcjax.linalg import dot
 from smcjax.model import StateSpaceModel
 from smcjax.sequential.adapters import require_same_shapes
 
-_MAX_SINGLE_DRAWS = 8
+# Kept apart, the Brownian motions vectorise over the particles, as a short row of them does not.
+_MAX_SEPARATE_MOTIONS = 8
 
 
 class DiffusionModel(StateSpaceModel):
@@ -129,12 +129,12 @@ def _cross_interval(
     x = _checked("reset_accumulators", model.reset_accumulators(x), x)
     steps = model.grid.steps_to(t)
     first = jax.tree.map(lambda rows: rows[0], steps)
-    _, loadings = jax.eval_shape(lambda: _coefficients(model, x, first))
-    count = jax.tree.leaves(loadings)[0].shape[-1]
-    seed: Any = [jax.random.bits(part, (), jnp.uint32) for part in jax.random.split(key)]
+    _, blocks = jax.eval_shape(lambda: _coefficients(model, x, first))
+    widths = [jax.tree.leaves(block)[0].shape[-1] for block in blocks]
+    seed: Any = list(draw_seeds(key, 1)[0])  # as two scalars, which vectorise over the particles
 
     def move(path: Any, index: jax.Array, step: EulerStep) -> Any:
-        x, log_ratio = _euler_step(model, path[0], y, t, step, _normals(seed, index, count))
+        x, log_ratio = _euler_step(model, path[0], y, t, step, _normals(seed, index, widths))
         return x, path[1] + log_ratio
 
     def advance(path: Any, inputs: tuple[jax.Array, EulerStep]) -> tuple[Any, None]:
@@ -148,36 +148,39 @@ def _cross_interval(
     return jax.tree.map(_nan_unless_finite, x, x), log_ratio
 
 
-def _normals(seed: jax.Array, index: jax.Array, count: int) -> jax.Array:
-    """The standard normals of one step."""
-    # Drawn one by one they vectorise over the particles, as a short row does not.
-    shapes = [(count,)] if count > _MAX_SINGLE_DRAWS else [()] * count
+def _normals(seed: jax.Array, index: jax.Array, widths: list[int]) -> list[jax.Array]:
+    """The standard normals of one step, for each block of Brownian motions."""
 
     def draw() -> list[jax.Array]:
-        return [jax.random.normal(key_at(seed, index, j), shape) for j, shape in enumerate(shapes)]
+        return [jax.random.normal(key_at(seed, index, j), (n,)) for j, n in enumerate(widths)]
 
     # The branch is always taken. It stops XLA from drawing again in the kernel of every leaf.
-    pieces = lax.cond(index >= 0, draw, lambda: [jnp.zeros(shape, float) for shape in shapes])
-    return jnp.concatenate([piece.ravel() for piece in pieces])
+    return lax.cond(index >= 0, draw, lambda: [jnp.zeros(n, float) for n in widths])
 
 
 def _euler_step(
-    model: DiffusionModel, x: PyTree, y: PyTree, t: jax.Array, step: EulerStep, normals: jax.Array
-) -> tuple[PyTree, ArrayLike]:
-    drift, loadings = _coefficients(model, x, step)
-    increments, log_ratio = jnp.sqrt(step.size) * normals, jnp.zeros((), float)
+    model: DiffusionModel,
+    x: PyTree,
+    y: PyTree,
+    t: jax.Array,
+    step: EulerStep,
+    normals: list[jax.Array],
+) -> tuple[PyTree, jax.Array]:
+    drift, blocks = _coefficients(model, x, step)
+    increments, log_ratio = [jnp.sqrt(step.size) * z for z in normals], jnp.zeros((), float)
     if y is not None:
-        shift = brownian_shift(
-            lambda x: model.observation_moments(x, t), x, drift, loadings, y, step.remaining
+        shifts = brownian_shift(
+            lambda x: model.observation_moments(x, t), x, drift, blocks, y, step.remaining
         )
-        # The density of N(0, Δt) over that of N(u Δt, Δt), at the shifted increments.
-        log_ratio = -dot(shift, increments + shift * step.size / 2)
-        increments += shift * step.size
+        for j, shift in enumerate(shifts):
+            # The density of N(0, Δt) over that of N(u Δt, Δt), at the shifted increments.
+            log_ratio -= dot(shift, increments[j] + shift * step.size / 2)
+            increments[j] += shift * step.size
     moved = jax.tree.map(
-        lambda x, mu, sigma: x + (mu * step.size + dot(sigma, increments)),
+        lambda x, mu, *sigmas: x + sum(map(dot, sigmas, increments), mu * step.size),
         x,
         drift,
-        loadings,
+        *blocks,
     )
     if type(model).constrain is DiffusionModel.constrain:
         return moved, log_ratio
@@ -186,24 +189,31 @@ def _euler_step(
     return jax.tree.map(_nan_unless_finite, moved, constrained), log_ratio
 
 
-def _coefficients(model: DiffusionModel, x: PyTree, step: EulerStep) -> tuple[PyTree, PyTree]:
-    """μ and σ, with the last axis of σ written out on every leaf."""
+def _coefficients(model: DiffusionModel, x: PyTree, step: EulerStep) -> tuple[PyTree, list[PyTree]]:
+    """μ, and σ in blocks of columns, with their last axis written out on every leaf."""
     drift = _checked("drift", model.drift(x, step.time, step.covariates), x)
     given = model.diffusion(x, step.time, step.covariates)
     if jax.tree.structure(given) == jax.tree.structure(x):
         pairs = list(zip(jax.tree.leaves(given), jax.tree.leaves(x), strict=True))
         count = max(jnp.shape(sigma)[-1] if jnp.ndim(sigma) else 1 for sigma, _ in pairs)
         if all(_fits(sigma, leaf, count) for sigma, leaf in pairs):
-            return drift, jax.tree.map(
+            loadings = jax.tree.map(
                 lambda sigma, leaf: jnp.broadcast_to(sigma, (*leaf.shape, count)),
                 _as_floats(given),
                 x,
             )
+            if count > _MAX_SEPARATE_MOTIONS:
+                return drift, [loadings]
+            return drift, [_column(loadings, j) for j in range(count)]
     raise ValueError(
         f"diffusion returns shape {jax.tree.map(jnp.shape, given)} for a state of shape "
         f"{jax.tree.map(jnp.shape, x)}. Give each leaf of the state one more axis, of the same "
         "length q, for the Brownian motions; jnp.diag(scales) gives each component its own."
     )
+
+
+def _column(loadings: PyTree, j: int) -> PyTree:
+    return jax.tree.map(lambda sigma: lax.index_in_dim(sigma, j, axis=-1), loadings)
 
 
 def _fits(sigma: Any, leaf: jax.Array, count: int) -> bool:

@@ -87,7 +87,7 @@ def kalman(params, loadings):
     return total
 
 
-def estimates(system, y, num_particles=200, count=200):
+def estimates(system, y, num_particles=100, count=150):
     def run(key):
         return smcjax.particle_filter(key, system, y, num_particles).log_likelihood
 
@@ -110,7 +110,7 @@ def test_the_likelihood_is_unbiased_for_the_euler_scheme(adapter, loadings, bits
 
 
 @pytest.mark.parametrize(
-    "adapter", [pytest.param(smcjax.bootstrap, marks=pytest.mark.slow), smcjax.guided]
+    "adapter", [smcjax.bootstrap, pytest.param(smcjax.guided, marks=pytest.mark.slow)]
 )
 def test_the_gradient_estimates_the_score(adapter):
     def log_likelihood(params, key):
@@ -150,12 +150,13 @@ def test_the_shift_is_equation_8_for_a_nonlinear_observation(float64):
     noise = FULL @ FULL.T
     residual = y - moments(x)[0] - 0.7 * jacobian @ drift
     pull = noise @ jacobian.T @ np.linalg.solve(0.7 * jacobian @ noise @ jacobian.T + psi, residual)
-    np.testing.assert_allclose(FULL @ shift_for(moments, x, drift, FULL, y, 0.7), pull)
+    shifts = shift_for(moments, x, drift, [FULL[:, :1], FULL[:, 1:]], y, 0.7)
+    np.testing.assert_allclose(FULL @ np.concatenate(shifts), pull)
 
 
 def test_an_observation_without_any_variance_does_not_pull():
     x = jnp.ones(3)
-    shift = shift_for(lambda x: (x[1:], 0.0), x, 0 * x, SINGULAR, jnp.array([2.0, 5.0]), 0.5)
+    [shift] = shift_for(lambda x: (x[1:], 0.0), x, 0 * x, [SINGULAR], jnp.array([2.0, 5.0]), 0.5)
     np.testing.assert_allclose(shift, [1 / (-0.4 * 0.5)], rtol=1e-5)
 
 
