@@ -10,6 +10,26 @@ import numpy as np
 from smcjax.models._checks import known, require
 
 
+def as_samples(model: Any, y: Any) -> jax.Array:
+    """Check the model and a series for it, and return the series in the model's type."""
+    y = y.to_numpy() if hasattr(y, "to_numpy") else y
+    _shape("y", y)
+    require("y", y, lambda samples: ~np.isinf(samples), "finite, or NaN where missing")
+    model.validate(jnp.asarray(y))
+    return jnp.asarray(y, model.dtype)
+
+
+def require_start(model: Any, start: Any) -> None:
+    """Refuse streams that were made for a model of other sizes."""
+    own = jax.tree.map(lambda leaf: leaf.shape, jax.eval_shape(model.init, jax.random.key(0)))
+    given = jax.tree.map(lambda leaf: jnp.shape(leaf)[1:], getattr(start, "particles", None))
+    if given != own:
+        raise ValueError(
+            "start must come from gibbs_start with the same model: its order, delay and unknown "
+            f"parts set a stream's shapes, {own}, but got {given}."
+        )
+
+
 def require_whole(name: str, value: Any, least: int) -> None:
     """Raise `ValueError` unless the value is an integer, known when compiling, and large enough."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:

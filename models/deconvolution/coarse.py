@@ -11,6 +11,8 @@ import smcjax
 from smcjax.models._checks import require_positive
 from smcjax.models.deconvolution import estimates
 from smcjax.models.deconvolution.alphabets import symmetry
+from smcjax.models.deconvolution.channel import power
+from smcjax.models.deconvolution.checks import as_samples
 from smcjax.models.deconvolution.model import BlindDeconvolution
 
 
@@ -35,9 +37,9 @@ def coarse_start(
 ) -> CoarseStart:
     """Learn the channel roughly, by pretending that the first samples `y` used a small alphabet.
 
-    The posterior mean of the taps, and `inflation` times their covariance, become the prior of the
-    returned model, which is then run from t = 0. Those samples thus count twice, and the second
-    stage's likelihood is not that of the original model.
+    The posterior of the taps, with each stream's covariance multiplied by `inflation`, gives the
+    mean and covariance of the returned model's prior. That model is then run from t = 0, so those
+    samples count twice, and its likelihood is not that of the original model.
 
     Args:
         key: A random key.
@@ -45,8 +47,8 @@ def coarse_start(
         y: The first samples, say 50.
         num_particles: The number of streams in this stage.
         alphabet: The coarse alphabet, whose values count as independent and equally likely.
-        noise_variance: That of this stage; the model's by default. Rounding to the coarse alphabet
-            adds to the noise, so a larger value evens out the weights, and needs less inflation.
+        noise_variance: That of this stage. By default it is the model's, plus the error of rounding
+            the symbols to the coarse alphabet, scaled by the power of `y` over theirs.
         inflation: The factor on the covariance.
         sampler: `smcjax.particle_filter` or `smcjax.rejection_control`.
         options: Of the sampler. If it fails under `jit`, so does a run of the returned model.
@@ -63,7 +65,6 @@ def coarse_start(
     rough = dataclasses.replace(
         model,
         alphabet=alphabet,
-        noise_variance=model.noise_variance if noise_variance is None else noise_variance,
         probabilities=None,
         concentration=None,
         noise_dof=None,
@@ -72,6 +73,9 @@ def coarse_start(
     rough.validate(None)
     if rough.dtype != model.dtype:
         raise ValueError(f"alphabet must be complex just if the model's is, got {alphabet!r}.")
+    if noise_variance is None:
+        noise_variance = model.noise_variance + _rounding_noise(model, rough, as_samples(model, y))
+    rough = dataclasses.replace(rough, noise_variance=noise_variance)
     run = sampler(key, rough, y, num_particles, **options)
     mean, covariance = _prior(model, run, inflation)
     informed = dataclasses.replace(model, channel_mean=mean, channel_covariance=covariance)
@@ -79,8 +83,18 @@ def coarse_start(
 
 
 @jax.jit
+def _rounding_noise(
+    model: BlindDeconvolution, rough: BlindDeconvolution, y: jax.Array
+) -> jax.Array:
+    levels = model.levels
+    lost = jnp.mean(power(levels - rough.levels[rough.position(levels)]))
+    return lost * jnp.nan_to_num(jnp.nanmean(power(y))) / jnp.mean(power(levels))
+
+
+@jax.jit
 def _prior(model: BlindDeconvolution, run: Any, inflation: Any) -> tuple[jax.Array, jax.Array]:
     channel, reference = run.particles.channel, estimates.first_reference(model)
     bearing = estimates.orient(model, symmetry(model), channel.mean, run.log_weights, reference)
+    channel = channel._replace(diagonal=inflation * channel.diagonal)
     mean, covariance = estimates.channel_posterior(channel, run.log_weights, bearing.rotations)
-    return jnp.where(run.status == smcjax.Status.OK, mean, jnp.nan), inflation * covariance
+    return jnp.where(run.status == smcjax.Status.OK, mean, jnp.nan), covariance

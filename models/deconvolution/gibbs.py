@@ -9,9 +9,8 @@ import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
-from smcjax.models._checks import require
 from smcjax.models.deconvolution.channel import power
-from smcjax.models.deconvolution.checks import require_whole
+from smcjax.models.deconvolution.checks import as_samples, require_whole
 from smcjax.models.deconvolution.model import BlindDeconvolution, Hypothesis
 
 
@@ -66,9 +65,7 @@ def gibbs_start(
     >>> gibbs_start(jax.random.key(0), model, y, 20, num_warmup=50).paths.shape
     (6, 20)
     """
-    require("y", y, lambda samples: ~np.isinf(samples), "finite, or NaN where missing")
-    y = jnp.asarray(y.to_numpy() if hasattr(y, "to_numpy") else y)
-    model.validate(y)
+    y = as_samples(model, y)
     counts = {"num_particles": num_particles, "num_chains": num_chains, "thinning": thinning}
     for name, value in counts.items():
         require_whole(name, value, 1)
@@ -77,7 +74,6 @@ def gibbs_start(
     if discard >= len(y):
         raise ValueError(f"y has {len(y)} samples, but needs more than discard = {discard}.")
     chains = min(num_chains, num_particles)
-    y = y.astype(model.dtype)
     return _run(key, model, y, num_warmup, thinning, num_particles, chains, len(y) - discard)
 
 

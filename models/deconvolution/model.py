@@ -1,7 +1,6 @@
 """The dynamic system of Liu and Chen (1995), with the channel integrated out."""
 
 import dataclasses
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -144,7 +143,7 @@ class BlindDeconvolution(smcjax.DynamicSystem):
         if self.noise_dof is not None:
             key, noise_key = jax.random.split(key)
             noise_variance = self.sample_noise_variance(noise_key, 0, 0)
-        return self.begin(self.source.sample(key, self.order + 1), noise_variance)
+        return self.begin(self._sample_presignal(key), noise_variance)
 
     def log_look_ahead(self, y: jax.Array, stream: Hypothesis, t: jax.Array) -> jax.Array:
         return self._weigh_candidates(stream, y)[1]
@@ -199,23 +198,39 @@ class BlindDeconvolution(smcjax.DynamicSystem):
         """The index of the nearest value of the alphabet, for each entry."""
         return jnp.argmin(power(self.levels - symbol[..., None]), axis=-1)
 
+    def _sample_presignal(self, key: jax.Array) -> jax.Array:
+        """Draw x[-q-1..-1]. Rejection control does so at every step, so equal odds go fast."""
+        size, length = len(self.levels), self.order + 1
+        if self.probabilities is not None or self.concentration is not None or size**length > 2**16:
+            return self.source.sample(key, length)
+        # The digits of one word. Outside a loop, XLA would draw it anew for each digit.
+        once = jnp.where(jnp.isnan(self.noise_variance), 0, 1)
+        word = lax.fori_loop(0, once, lambda *_: jax.random.bits(key, (), "uint32"), jnp.uint32(0))
+        return (word // size ** np.arange(length, dtype=np.uint32) % size).astype(jnp.int32)
+
     def _weigh_candidates(self, stream: Hypothesis, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The odds of each value of x[t] given y[t], and log p(y[t] | the stream)."""
         y, missing = self._as_sample(y), jnp.isnan(y)
-        means, variances = stream.channel.predict(self.levels, stream.symbols, self._noise(stream))
+        # A missing sample becomes a zero that x[t] has no bearing on.
+        gate = jnp.where(missing, 0.0, 1.0)
+        means, variances = stream.channel.predict(
+            gate * self.levels, stream.symbols, self._noise(stream)
+        )
         prior = self.source.predict(stream.counts, self.position(stream.symbols[0]))
         half = self.dimensions / 2
         misfit = half * power(jnp.where(missing, 0, y) - means) / variances
-        misfit = jnp.where(prior > 0, misfit, jnp.inf)
-        least = lax.stop_gradient(functools.reduce(jnp.minimum, misfit))
+        misfit = misfit + jnp.where(prior > 0, 0.0, jnp.inf)
+        least = lax.stop_gradient(jnp.min(misfit))
         heights = lax.rsqrt(variances) if half < 1 else 1 / variances
-        odds = prior * jnp.where(missing, 1.0, heights * jnp.exp(least - misfit))
+        odds = prior * heights * jnp.exp(least - misfit)
         log_weight = jnp.log(running_sums(odds)[-1]) - least - half * math.log(math.pi / half)
         return odds, jnp.where(missing, 0.0, log_weight)
 
     def _noise(self, stream: Hypothesis) -> jax.Array:
-        own = stream.noise_variance
-        return jnp.asarray(self.noise_variance, float) if own is None else own
+        if stream.noise_variance is not None:
+            return stream.noise_variance
+        # A traced value escapes `validate`, and the channel's spread would hide its sign.
+        return jnp.where(self.noise_variance > 0, jnp.asarray(self.noise_variance, float), jnp.nan)
 
     def _as_sample(self, values: jax.Array, name: str = "y") -> jax.Array:
         if jnp.iscomplexobj(values) and self.dimensions == 1:

@@ -11,6 +11,7 @@ from jax import lax
 import smcjax
 from smcjax.models.deconvolution import estimates
 from smcjax.models.deconvolution.alphabets import symmetry
+from smcjax.models.deconvolution.checks import require_start
 from smcjax.models.deconvolution.estimates import Bearing, ChannelPosterior, Decisions
 from smcjax.models.deconvolution.gibbs import GibbsStart
 from smcjax.models.deconvolution.model import BlindDeconvolution, Hypothesis
@@ -78,10 +79,10 @@ def deconvolve(
                 "start must come from gibbs_start, and goes with the particle filter only: "
                 "rejection control restarts from the prior, which coarse_start can improve."
             )
+        require_start(model, start)
         options["start"] = start
-    run = sampler(key, model, y, num_particles, record=smcjax.history(), **options)
+    run = sampler(key, model, y, num_particles, record=smcjax.history(_essentials), **options)
     history, run = run.records, dataclasses.replace(run, records=None)
-    history = history._replace(particles=_essentials(history.particles))
     replayed = None
     if history.ancestors is None and not run.partial:
         replayed = smcjax.replay_paths(model, y, run, _latest_symbol)

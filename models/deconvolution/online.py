@@ -4,10 +4,12 @@ import dataclasses
 from typing import Any, NamedTuple, Self
 
 import jax
+import numpy as np
 
 import smcjax
 from smcjax.models.deconvolution import estimates
 from smcjax.models.deconvolution.alphabets import symmetry
+from smcjax.models.deconvolution.checks import require_start
 from smcjax.models.deconvolution.estimates import Bearing, ChannelPosterior, Decisions
 from smcjax.models.deconvolution.model import BlindDeconvolution
 
@@ -52,11 +54,13 @@ class Equalizer:
 
     def init(self, key: jax.Array, start: Any = None) -> EqualizerState:
         """The state before the first sample, or after those that a `gibbs_start` has seen."""
+        if start is not None:
+            require_start(self.model, start)
         return _init(self.model, self.filter.init(key, start))
 
     def step(self, state: EqualizerState, y: Any) -> tuple[EqualizerState, Decisions]:
         """Take in y[t], and decide x[t - delay]. Discard the decisions made while t < delay."""
-        if jax.numpy.ndim(y):
+        if np.shape(y):
             raise ValueError(f"y must be one sample, got {y!r}. For many, use lax.scan.")
         return _decide(self.model, state._replace(filter=self.filter.step(state.filter, y)[0]))
 

@@ -1,7 +1,6 @@
 """The law of the symbols: independent or Markov, with known or Dirichlet probabilities."""
 
 import itertools
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-# How many of a uniform's 23 or more bits may be spent on one joint draw.
-_BITS_PER_UNIFORM = 12
+_MOST_UNROLLED = 16
 
 
 class Source(NamedTuple):
@@ -59,26 +57,18 @@ class Source(NamedTuple):
 
     def sample(self, key: jax.Array, length: int) -> jax.Array:
         """A sequence of symbols. A Markov chain starts from the uniform law."""
-        size = len(self.probabilities)
-        if length * math.log2(size) <= _BITS_PER_UNIFORM:
-            return self._sample_at_once(jax.random.uniform(key), length)
         uniforms = jax.random.uniform(key, (length,))
         state, first = self._draw((self.no_counts(), None), uniforms[0])
         return jnp.append(first, lax.scan(self._draw, state, uniforms[1:])[1])
 
-    def _sample_at_once(self, uniform: jax.Array, length: int) -> jax.Array:
-        """Invert the joint law of a short sequence. Every restart of a stream pays for this."""
-        state, path = (self.no_counts(), None), []
-        uniform = stored(uniform, self.probabilities.ravel()[0])
-        for _ in range(length):
-            sums = running_sums(self._law(*state))
-            state, symbol = self._draw(state, uniform)
-            low, high = pick(uniform, sums, [0.0, *sums[:-1]]), pick(uniform, sums, sums)
-            uniform = jnp.clip(
-                (uniform * sums[-1] - low) / (high - low), 0, 1 - jnp.finfo(low.dtype).eps
-            )
-            path.append(symbol)
-        return jnp.stack(path)
+    def sample_log_probabilities(self, key: jax.Array, path: jax.Array) -> jax.Array:
+        """The log of a draw of the probabilities from their posterior, up to a constant a row."""
+        counts = self.count_path(path)
+        if counts is None or self.concentration is None:
+            return jnp.log(self.probabilities)
+        possible = self.probabilities > 0
+        shapes = jnp.where(possible, self.concentration * self.probabilities + counts, 1.0)
+        return jax.nn.log_softmax(jnp.where(possible, jax.random.loggamma(key, shapes), -jnp.inf))
 
     def _law(self, counts: jax.Array | None, previous: jax.Array | None) -> jax.Array:
         if previous is None:
@@ -93,24 +83,20 @@ class Source(NamedTuple):
             counts = self.count(counts, previous, symbol)
         return (counts, symbol), symbol
 
-    def sample_log_probabilities(self, key: jax.Array, path: jax.Array) -> jax.Array:
-        """The log of a draw of the probabilities from their posterior, up to a constant a row."""
-        counts = self.count_path(path)
-        if counts is None or self.concentration is None:
-            return jnp.log(self.probabilities)
-        possible = self.probabilities > 0
-        shapes = jnp.where(possible, self.concentration * self.probabilities + counts, 1.0)
-        return jax.nn.log_softmax(jnp.where(possible, jax.random.loggamma(key, shapes), -jnp.inf))
+
+def running_sums(odds: jax.Array) -> Any:
+    """The cumulative sums. A few are kept as scalars, which a CPU vectorises over the streams."""
+    if len(odds) <= _MOST_UNROLLED:
+        return list(itertools.accumulate(odds))
+    # A parallel sum may round upward at odds of zero, which could then be drawn.
+    return lax.cummax(jnp.where(odds == 0, 0.0, jnp.cumsum(odds)))
 
 
-def running_sums(odds: jax.Array) -> list[jax.Array]:
-    """The cumulative sums, as scalars, which a CPU vectorises over the streams."""
-    return list(itertools.accumulate(odds))
-
-
-def pick(uniform: jax.Array, sums: list[jax.Array], values: Any) -> jax.Array:
+def pick(uniform: jax.Array, sums: Any, values: Any) -> jax.Array:
     """One of `values` by inversion of the `running_sums`; never one of zero odds."""
     point, value = uniform * sums[-1], values[0]
+    if len(sums) > _MOST_UNROLLED:
+        return jnp.asarray(values)[jnp.sum(sums[:-1] <= point)]
     for k in range(1, len(sums)):
         value = jnp.where(sums[k - 1] <= point, values[k], value)
     return value

@@ -112,7 +112,7 @@ def test_rejection_control_matches_enumeration():
 
 
 @slow
-@pytest.mark.parametrize(("alphabet", "y"), [(pam(4), Y[:4]), (qam(4), COMPLEX_Y), (qam(16), [1j])])
+@pytest.mark.parametrize(("alphabet", "y"), [(qam(4), COMPLEX_Y), (pam(17) / 4, Y[:2])])
 def test_likelihood_under_standard_alphabets(alphabet, y):
     model = BlindDeconvolution(alphabet, 1, 0.4, channel_covariance=0.3)
     estimates = replicates(lambda key: smcjax.particle_filter(key, model, y, 50).log_likelihood)
