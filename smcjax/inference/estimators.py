@@ -136,7 +136,12 @@ def choose_estimator(asked: str, system: DynamicSystem, y: PyTree, moving: Seque
     if asked == "fisher" and lacking:
         raise ValueError(f"estimator='fisher' needs {lacking}.")
     if asked != "pathwise" and not lacking:
-        found["fisher"] = _worst_jump("fisher", system, y, marks)
+        try:
+            found["fisher"] = _worst_jump("fisher", system, y, marks)
+        except ValueError as error:  # a model may have a density only in some of its forms
+            if asked == "fisher":
+                raise
+            lacking = f"a density that the model refuses ({error})"
     chosen = min(found, key=lambda name: found[name].value)
     jump, vouched = found[chosen], asked != "auto"
     if not jump or (vouched and jump == Mark.BRANCH):

@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 
 from smcjax.inference.objective import Objective
 from smcjax.inference.parameters import typical_size
+from smcjax.linalg import matmul
 from smcjax.loop import Progress, run_loop
 
 # The first sweeps find each coordinate's scale and the next the correlations. The rest count.
@@ -57,7 +58,7 @@ def _sweep(
     scores = lax.map(lambda pair: objective.value_and_score(*pair)[1], (keys, points))
     falls = (scores[size:] - scores[:size]) / (2 * _REACH)
     usable = jnp.all(jnp.isfinite(falls), axis=1)
-    ratio = _product(axes, falls.T)
+    ratio = matmul(axes, falls.T)
     # An axis that reaches outside the model's domain is made to look steep, which shortens it.
     ratio = jnp.where(usable & usable[:, None], (ratio + ratio.T) / 2, 0.0)
     ratio += jnp.diag(jnp.where(usable, 0.0, 10.0))
@@ -68,11 +69,11 @@ def _sweep(
     def blended() -> jax.Array:
         weight = 2 / (index - _SCALING + 5)
         values, vectors = jnp.linalg.eigh(identity + weight * (ratio - identity))
-        return jnp.linalg.cholesky(_product(vectors * jnp.clip(values, 0.5, 4), vectors.T))
+        return jnp.linalg.cholesky(matmul(vectors * jnp.clip(values, 0.5, 4), vectors.T))
 
-    information = _product(_product(root, ratio), root.T)
+    information = matmul(matmul(root, ratio), root.T)
     sweep = _Sweep(information, scores.mean(axis=0), jnp.all(usable) & (index >= _UNCOUNTED))
-    return _product(root, lax.cond(index < _SCALING, rescaled, blended)), sweep
+    return matmul(root, lax.cond(index < _SCALING, rescaled, blended)), sweep
 
 
 @jax.jit
@@ -81,13 +82,9 @@ def _summarise(sweeps: _Sweep) -> Curvature:
     score = jnp.mean(sweeps.score, axis=0, where=sweeps.counts[:, None])
     covariance = cho_solve((jnp.linalg.cholesky(information), True), jnp.eye(len(score)))
     # To first order, a change dH in the information moves the covariance by -C dH C.
-    variances = jnp.sum(_product(covariance, sweeps.information) * covariance, axis=-1)
+    variances = jnp.sum(matmul(covariance, sweeps.information) * covariance, axis=-1)
     scatter = jnp.std(
         variances / jnp.diag(covariance), axis=0, where=sweeps.counts[:, None], ddof=1
     )
     noise = jnp.max(scatter) / (2 * jnp.sqrt(jnp.sum(sweeps.counts)))
     return Curvature(covariance, noise, jnp.sum(score * covariance * score[:, None]) / 2)
-
-
-def _product(left: jax.Array, right: jax.Array) -> jax.Array:
-    return jnp.matmul(left, right, precision="highest")

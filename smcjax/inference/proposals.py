@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from smcjax.inference.parameters import typical_size
+from smcjax.linalg import matmul
 
 # The best step is about this many posterior deviations, over the root of the dimension.
 _REACH = 2.4
@@ -36,7 +37,7 @@ class RandomWalk(NamedTuple):
         variances = jnp.diag(self.covariance)
         root = jnp.linalg.cholesky(self.covariance + jnp.diag(1e-4 * variances))
         noise = jax.random.normal(key, self.means.shape)
-        return _REACH / len(root) ** 0.5 * jnp.matmul(noise, root.T, precision="highest")
+        return _REACH / len(root) ** 0.5 * matmul(noise, root.T)
 
     def search_steps(self, key: jax.Array, turn: jax.Array) -> jax.Array:
         """A step for each chain, in the one coordinate whose turn it is."""

@@ -128,8 +128,16 @@ def test_a_moving_support_is_refused_unless_fisher_holds_it_still():
         choice(model, "fisher")
 
 
-def test_a_branch_warns_until_the_caller_vouches_for_it():
-    model = model_of(lambda key, x, a: walk(key, jnp.where(x > 0, 0.9 * x, 0.2 * x), a))
+def no_density(x_next, x, a):
+    raise ValueError("The transition is singular.")
+
+
+@pytest.mark.parametrize("density", [None, no_density])
+def test_a_branch_warns_until_the_caller_vouches_for_it(density):
+    def move(key, x, a):
+        return walk(key, jnp.where(x > 0, 0.9 * x, 0.2 * x), a)
+
+    model = model_of(move, density=density)
     with pytest.warns(smcjax.RunWarning, match="branches.*estimator='pathwise'"):
         assert choice(model) == "pathwise"
     assert choice(model, "pathwise") == "pathwise"

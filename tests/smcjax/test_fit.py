@@ -57,6 +57,17 @@ def test_defaults_find_the_maximum_and_its_errors_a_thousand_deviations_away():
     assert "300 steps, 0 skipped" in str(result)
 
 
+def test_new_values_and_data_do_not_recompile(caplog):
+    fit(bounds=POSITIVE, progress=lambda *_: None)
+    with jax.log_compiles():
+        fit(
+            {"mean": 1.0, "sd": 2.0}, Y - 300, bounds={"sd": (1e-3, None)}, progress=lambda *_: None
+        )
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(1.0)
+    assert "Compiling" in caplog.text
+
+
 def test_a_step_out_of_the_domain_is_skipped_counted_and_undone():
     result = fit(
         {"mean": 0.0, "sd": 3.0},

@@ -37,6 +37,41 @@ def kalman_value(point):
 KALMAN_SCORE = grid_filter.derivative(kalman_value, POINT)
 
 
+@chex.dataclass(frozen=True)
+class Walk(smcjax.StateSpaceModel):
+    """Its proposal and look-ahead are rough, and depend on the parameters."""
+
+    sd: float
+    start: float = 0.0
+    noise: float = 1.0
+
+    def sample_initial(self, key):
+        return self.start + jax.random.normal(key)
+
+    def sample_transition(self, key, x, t):
+        return x + self.sd * jax.random.normal(key)
+
+    def log_observation(self, y, x, t):
+        return norm.logpdf(y, x, self.noise)
+
+    def log_initial(self, x):
+        return norm.logpdf(x, self.start)
+
+    def log_transition(self, x_next, x, t):
+        return norm.logpdf(x_next, x, self.sd)
+
+    def propose(self, key, x, y, t):
+        aim = x + 0.4 * self.sd * (y - x)
+        drawn = self.sample_transition(key, aim, t)
+        return drawn, self.log_transition(drawn, x, t) - self.log_transition(drawn, aim, t)
+
+    def log_look_ahead(self, y, x, t):
+        return norm.logpdf(y, x, self.noise + self.sd)
+
+
+WALKED = np.array([1.0, 2.5, np.nan, 0.3, -1.0])
+
+
 def replicate(function, point, count):
     """Values and gradients of `function(key, point)`."""
     run = jax.vmap(jax.value_and_grad(function, argnums=1), (0, None))
@@ -66,20 +101,24 @@ def test_mean_gradient_is_kalmans_with_missing_data_and_the_uncorrected_one_is_n
 @pytest.mark.parametrize(
     ("estimator", "adapter"),
     [
-        ("pathwise", smcjax.guided),
-        ("pathwise", smcjax.auxiliary),
-        ("fisher", smcjax.bootstrap),
-        ("fisher", lambda model: smcjax.auxiliary(smcjax.guided(model))),
+        ("pathwise", lambda model: smcjax.auxiliary(smcjax.guided(model))),
+        ("fisher", smcjax.auxiliary),
+        ("fisher", smcjax.guided),
     ],
 )
 def test_gradient_of_the_likelihood_is_unbiased_at_twenty_particles(estimator, adapter):
-    def value(key, point):
-        model, often = adapter(linear_model(point)), smcjax.ess_below(0.8)
-        return smcjax.log_likelihood(
-            key, model, kalman.SERIES, 20, estimator=estimator, schedule=often
-        )
+    def exact(point):
+        model = smcjax.models.local_level(point[0] ** 2, point[2] ** 2, point[1], 1.0)
+        return kalman.exact(model, WALKED).log_likelihood
 
-    assert_unbiased_gradient(*replicate(value, POINT, 4000), kalman_value(POINT), KALMAN_SCORE)
+    def value(key, point):
+        model = adapter(Walk(sd=point[0], start=point[1], noise=point[2]))
+        often = smcjax.ess_below(0.8)
+        return smcjax.log_likelihood(key, model, WALKED, 20, estimator=estimator, schedule=often)
+
+    point = np.array([0.8, 0.2, 0.9])
+    score = grid_filter.derivative(exact, point)
+    assert_unbiased_gradient(*replicate(value, point, 4000), exact(point), score)
 
 
 def test_value_and_gradient_are_the_filters_own_across_blocks(float64, monkeypatch):
@@ -115,17 +154,17 @@ def test_discount_shrinks_the_derivatives_of_the_weights_at_each_step(float64, m
 
 @pytest.mark.slow
 def test_truncated_gradient_is_that_of_the_truncated_filter(float64):
-    def gradient(run, **options):
-        return jax.grad(
-            lambda point: run(KEY, smcjax.guided(linear_model(point)), kalman.SERIES, 30, **options)
-        )(POINT)
+    @jax.jit(static_argnums=0)
+    def gradient(run, power):
+        options = {"truncation": smcjax.truncate(power), "schedule": smcjax.never()}
+        return jax.grad(lambda sd: run(KEY, smcjax.guided(Walk(sd=sd)), WALKED, 30, **options))(0.8)
 
     def filter_value(*arguments, **options):
         return smcjax.particle_filter(*arguments, **options).log_likelihood
 
-    capped = gradient(smcjax.log_likelihood, truncation=smcjax.truncate(0.0))
-    np.testing.assert_allclose(capped, gradient(filter_value, truncation=smcjax.truncate(0.0)))
-    assert not np.allclose(capped, gradient(filter_value, truncation=smcjax.truncate(99.0)))
+    capped = gradient(smcjax.log_likelihood, 0.0)
+    np.testing.assert_allclose(capped, gradient(filter_value, 0.0))
+    assert not np.isclose(capped, gradient(smcjax.log_likelihood, 99.0))
 
 
 @chex.dataclass(frozen=True)
@@ -170,20 +209,6 @@ def test_discrete_states_get_fishers_score_though_dead_particles_have_no_derivat
 
     score = grid_filter.derivative(exact, point)
     assert_unbiased_gradient(*replicate(value, point, 1000), exact(point), score)
-
-
-@chex.dataclass(frozen=True)
-class Walk(smcjax.StateSpaceModel):
-    sd: float
-
-    def sample_initial(self, key):
-        return jax.random.normal(key)
-
-    def sample_transition(self, key, x, t):
-        return x + self.sd * jax.random.normal(key)
-
-    def log_observation(self, y, x, t):
-        return norm.logpdf(y, x)
 
 
 @pytest.mark.slow

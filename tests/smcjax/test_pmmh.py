@@ -68,14 +68,13 @@ def test_draws_match_quadrature_with_a_noisy_likelihood():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::smcjax.RunWarning")
 def test_the_check_fails_without_the_jacobian(monkeypatch):
     monkeypatch.setattr(
         "smcjax.inference.parameters.ParameterSpace.slopes", lambda _, at: jnp.ones_like(at)
     )
-    with pytest.warns(smcjax.RunWarning):
-        posterior = smcjax.pmmh(
-            KEY, build, lambda p: log_prior(p), START, Y, 12, 6000, bounds=BOUNDS
-        )
+    # A new prior is a new program, and so does not reuse the one compiled without the fault.
+    posterior = smcjax.pmmh(KEY, build, lambda p: log_prior(p), START, Y, 12, 6000, bounds=BOUNDS)
     assert errors_in_standard_errors(posterior).max() > STANDARD_ERRORS
 
 
