@@ -15,4 +15,24 @@ from smcjax.models.sirs_cholera import SIRSCholera
 from smcjax.models.stochastic_volatility import StochasticVolatility
 from smcjax.models.tracking import ClutterTracking, CollapsedTracking, Scans, Track
 
-# ruff: noqa: F401
+__all__ = [
+    "BayesianDisequilibrium",
+    "BlindDeconvolution",
+    "ClutterTracking",
+    "CollapsedDirichletBinomial",
+    "CollapsedTracking",
+    "DhakaCholera",
+    "DirichletBinomial",
+    "Disequilibrium",
+    "LinearGaussian",
+    "PoissonAutoregression",
+    "SIRSCholera",
+    "Scans",
+    "ShrinkingCube",
+    "StochasticVolatility",
+    "Track",
+    "kalman_filter",
+    "local_level",
+    "thumbtacks",
+    "trend_and_harmonics",
+]

@@ -67,7 +67,7 @@ def run(job: Job, options: Options) -> Report:
     rows: list[list[Any]] = [[n.removeprefix("num_").replace("_", " "), v] for n, v in cost.items()]
     error = None
     if result.independent and not result.status:
-        error = float(result.log_likelihood_error())
+        error = float(result.log_likelihood_error)
         rows.append(["log likelihood", Estimate(result.log_likelihood, error)])
     report = sampling.sampler_report(job, result, "Rejection control", rows)
     report.values.update(cost, log_likelihood_error=error)

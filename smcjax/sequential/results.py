@@ -143,6 +143,7 @@ class RejectionResult(Result):
     partial: bool = static()
     independent: bool = static()
 
+    @property
     def log_likelihood_error(self) -> jax.Array:
         """The standard error of `log_likelihood`: √((cv² + 1 - p) / m), where p = m / attempts."""
         self._require_independent()
@@ -174,5 +175,5 @@ class RejectionResult(Result):
             "cost": f"{self.attempts:,.0f} attempts, {self.model_steps:,.0f} model steps",
         }
         if self.independent and not self.status:
-            facts["log likelihood"] += f" ± {self.log_likelihood_error():.3f}"
+            facts["log likelihood"] += f" ± {self.log_likelihood_error:.3f}"
         return facts

@@ -35,7 +35,9 @@ def filtering(build=level, **options):
 
 
 def local(method):
-    return lambda key, x, y: smcjax.local_monte_carlo(key, level(x), y, 8, method=method)
+    return lambda key, x, y: smcjax.local_monte_carlo(
+        key, smcjax.auxiliary(level(x)), y, 8, method=method
+    )
 
 
 def mcmc(kernel):

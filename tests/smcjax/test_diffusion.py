@@ -137,7 +137,7 @@ def test_rejection_control_runs_a_diffusion_with_a_time_for_each_lane():
         threshold=smcjax.weight_quantile(0.5),
         pilot=True,
     )
-    assert abs(result.log_likelihood - kalman(PARAMS, SINGULAR)) < 4 * result.log_likelihood_error()
+    assert abs(result.log_likelihood - kalman(PARAMS, SINGULAR)) < 4 * result.log_likelihood_error
 
 
 def test_the_shift_is_equation_8_for_a_nonlinear_observation(float64):

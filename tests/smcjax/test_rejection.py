@@ -70,7 +70,7 @@ def independent_runs():
 
 def test_reported_standard_errors_match_the_spread_between_runs(independent_runs):
     results = independent_runs
-    errors = (results.log_likelihood - EXACT.log_likelihood) / results.log_likelihood_error()
+    errors = (results.log_likelihood - EXACT.log_likelihood) / results.log_likelihood_error
     assert_mean(errors**2, 1.0)
     mean, error = results.estimate()
     assert_mean(((mean - EXACT.means[-1, 0]) / error) ** 2, 1.0)
