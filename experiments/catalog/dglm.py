@@ -40,7 +40,10 @@ class Prior(Section):
         return self
 
 
-Value = float | Prior
+Value = Annotated[
+    Annotated[float, pydantic.Tag("number")] | Annotated[Prior, pydantic.Tag("prior")],
+    pydantic.Discriminator(lambda value: "prior" if isinstance(value, dict | Prior) else "number"),
+]
 _VAGUE_VARIANCE = Prior(inverse_gamma=(0.001, 0.001))
 _VAGUE_COEFFICIENT = Prior(normal=(0.0, 100.0))
 _FAMILY_DEFAULTS = {"variance": _VAGUE_VARIANCE, "shape": Prior(gamma=(1.0, 0.01))}

@@ -32,7 +32,7 @@ def run(study: Study) -> Report:
     model.check(y)
     exact = exact_posterior(y, trials)
     papers = dict(zip(KERNELS, _PAPER, strict=False))
-    kernels, samples, thin = (KERNELS, 2000, 20) if study.full else (("I", "adaptive"), 2000, 1)
+    kernels, samples, thin = (KERNELS, 2000, 10) if study.full else (("I", "adaptive"), 2000, 1)
     fits, variances, inefficiencies = (
         [],
         [["exact", exact["mean"], None, *_spread(exact), None, None, None]],

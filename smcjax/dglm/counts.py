@@ -110,10 +110,10 @@ class Binomial(Family):
 
     def log_kernel(self, y: jax.Array, eta: jax.Array) -> jax.Array:
         if self.link == "logit":
-            return self._kernel_at_logit(y, eta)
+            return _binomial_kernel(self._n, y, eta)
         inside = (eta > 0) & (eta < 1)
         logit = jax.scipy.special.logit(jnp.where(inside, eta, 0.5))
-        return jnp.where(inside, self._kernel_at_logit(y, logit), -jnp.inf)
+        return jnp.where(inside, _binomial_kernel(self._n, y, logit), -jnp.inf)
 
     def log_density(self, y: jax.Array, eta: jax.Array) -> jax.Array:
         return self.log_kernel(y, eta) + self._log_constant(y)
@@ -150,14 +150,15 @@ class Binomial(Family):
         )
         before, after = jnp.stack([r, s, r + s]), jnp.stack([r + y, s + (n - y), r + s + n])
         peaks = jnp.subtract(*special.log_peak(jnp.stack([before, after])))
-        log_density = self._kernel_at_logit(y, jnp.log(after[0] / after[1])) + self._log_constant(y)
+        log_density = _binomial_kernel(
+            self._n, y, jnp.log(after[0] / after[1])
+        ) + self._log_constant(y)
         return Update(shift, variance, log_density + log_ratio + peaks[0] + peaks[1] - peaks[2])
 
     def expand(self, y: jax.Array, eta: jax.Array) -> tuple[jax.Array, jax.Array]:
         n, chance = self._n, self._chance(eta)
         if self.link == "logit":
-            rest = jax.nn.sigmoid(-eta)
-            return y * rest - (n - y) * chance, n * chance * rest
+            return _binomial_slope(n, y, eta), n * chance * jax.nn.sigmoid(-eta)
         # Scoring, as a zero count has no curvature of its own to keep η near its range.
         weight = 1 / jnp.maximum(chance * (1 - chance), 0.5 / (n + 1))
         return weight * (y - n * eta), weight * n
@@ -181,16 +182,6 @@ class Binomial(Family):
 
     def _chance(self, eta: jax.Array) -> jax.Array:
         return jax.nn.sigmoid(eta) if self.link == "logit" else jnp.clip(eta, 0.0, 1.0)
-
-    def _kernel_at_logit(self, y: jax.Array, logit: jax.Array) -> jax.Array:
-        """The log density less its value near the mode, which keeps it small for many trials."""
-        n = self._n
-        successes, failures = jnp.maximum(y, 0.5), jnp.maximum(n - y, 0.5)
-        distance = logit - jnp.log(successes / failures)
-        above = distance > 0
-        fall = jnp.where(above, -distance, distance)
-        share = jnp.where(above, failures, successes) / (successes + failures)
-        return jnp.where(above, n - y, y) * fall - n * jnp.log1p(share * jnp.expm1(fall))
 
     def _log_constant(self, y: jax.Array) -> jax.Array:
         n, y = jnp.broadcast_arrays(self._n, y)
@@ -232,6 +223,27 @@ def _poisson_kernel(y: jax.Array, log_mean: jax.Array) -> jax.Array:
     """The log density less its highest value, which keeps it small for large counts."""
     distance = log_mean - jnp.log(jnp.maximum(y, 1.0))
     return jnp.where(y == 0, -jnp.exp(distance), -y * special.deviance(distance))
+
+
+@jax.custom_jvp
+def _binomial_kernel(n: jax.Array, y: jax.Array, logit: jax.Array) -> jax.Array:
+    """The log density less its value near the mode, which keeps it small for many trials."""
+    successes, failures = jnp.maximum(y, 0.5), jnp.maximum(n - y, 0.5)
+    distance = logit - jnp.log(successes / failures)
+    above = distance > 0
+    fall = jnp.where(above, -distance, distance)
+    share = jnp.where(above, failures, successes) / (successes + failures)
+    return jnp.where(above, n - y, y) * fall - n * jnp.log1p(share * jnp.expm1(fall))
+
+
+@_binomial_kernel.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    # The two branches are one smooth function of the logit, and the counts are constants.
+    return _binomial_kernel(*primals), _binomial_slope(*primals) * tangents[2]
+
+
+def _binomial_slope(n: jax.Array, y: jax.Array, logit: jax.Array) -> jax.Array:
+    return y * jax.nn.sigmoid(-logit) - (n - y) * jax.nn.sigmoid(logit)
 
 
 def _known(name: str, value: Any) -> np.ndarray | None:
