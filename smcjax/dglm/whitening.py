@@ -26,6 +26,8 @@ from smcjax.linalg import cholesky, dot, invert_lower, matmul, matvec
 _NODES = (-math.sqrt(3), 0.0, math.sqrt(3))  # of Gauss-Hermite quadrature
 _WEIGHTS = (1.0, 4.0, 1.0)
 _NEGLIGIBLE = 10.0
+# A wider posterior has a flat side, which averaging over its steep side would cut off.
+_MAX_DEVIATION = 1.0
 
 
 class Sites(NamedTuple):
@@ -52,7 +54,7 @@ class Whitening(NamedTuple):
 
 def fit_sites(target: Target, mean: jax.Array, deviation: jax.Array) -> Sites:
     """Sites with the average slope and curvature of the likelihood, for η ~ N(mean, deviation²)."""
-    nodes = mean + jnp.array(_NODES)[:, None] * deviation
+    nodes = mean + jnp.array(_NODES)[:, None] * jnp.minimum(deviation, _MAX_DEVIATION)
     heights = jax.vmap(target.log_likelihoods)(nodes)
     slopes, curvatures = jax.vmap(target.expand)(nodes)
     # A skewed posterior never reaches the wall that an outer node may have hit.
