@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 import smcjax
+from smcjax import linalg
 from smcjax.models import _gaussian as gaussian
 from smcjax.models._checks import known, require
 
@@ -73,7 +74,7 @@ class LinearGaussian(smcjax.StateSpaceModel):
 
     def sample_observation(self, key: jax.Array, x: jax.Array, t: jax.Array) -> jax.Array:
         matrix, covariance = self._observation()
-        return _draw(key, gaussian.matvec(matrix, x), gaussian.square_root(covariance))
+        return _draw(key, linalg.matvec(matrix, x), linalg.cholesky(covariance))
 
     def log_initial(self, x: jax.Array) -> jax.Array:
         mean, root = self._initial()
@@ -104,12 +105,12 @@ class LinearGaussian(smcjax.StateSpaceModel):
 
     def _initial(self) -> tuple[jax.Array, jax.Array]:
         mean = jnp.atleast_1d(jnp.asarray(self.initial_mean, float))
-        return mean, gaussian.square_root(_matrix(self.initial_covariance))
+        return mean, linalg.cholesky(_matrix(self.initial_covariance))
 
     def _transition(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         offset = jnp.asarray(self.transition_offset, float)
-        mean = gaussian.matvec(_matrix(self.transition_matrix), x) + offset
-        return mean, gaussian.square_root(_matrix(self.transition_covariance))
+        mean = linalg.matvec(_matrix(self.transition_matrix), x) + offset
+        return mean, linalg.cholesky(_matrix(self.transition_covariance))
 
     def _observation(self) -> tuple[jax.Array, jax.Array]:
         return _matrix(self.observation_matrix), _matrix(self.observation_covariance)
@@ -166,16 +167,16 @@ def _kalman_filter(model: LinearGaussian, y: jax.Array) -> KalmanResult:
     def advance(prior: tuple[jax.Array, jax.Array], y: jax.Array) -> tuple[Any, Any]:
         mean, root, log_density = gaussian.condition(*prior, y, *model._observation())
         next_mean, noise_root = model._transition(mean)
-        moved_root = gaussian.matmul(_matrix(model.transition_matrix), root)
-        next_root = gaussian.triangularise(jnp.hstack([moved_root, noise_root]))
-        return (next_mean, next_root), (log_density, mean, gaussian.matmul(root, root.T))
+        moved_root = linalg.matmul(_matrix(model.transition_matrix), root)
+        next_root = linalg.triangularise(jnp.hstack([moved_root, noise_root]))
+        return (next_mean, next_root), (log_density, mean, linalg.matmul(root, root.T))
 
     terms, means, covariances = lax.scan(advance, model._initial(), y)[1]
     return KalmanResult(jnp.sum(terms), terms, means, covariances)
 
 
 def _draw(key: jax.Array, mean: jax.Array, root: jax.Array) -> jax.Array:
-    return mean + gaussian.matvec(root, jax.random.normal(key, mean.shape))
+    return mean + linalg.matvec(root, jax.random.normal(key, mean.shape))
 
 
 def _matrix(value: Any) -> jax.Array:

@@ -7,7 +7,7 @@ Write a model once, for one particle, as a `StateSpaceModel` or a `DynamicSystem
 import importlib
 from types import ModuleType
 
-from smcjax import dglm
+from smcjax import dglm, linalg
 from smcjax.dglm import cubs
 from smcjax.diffusion import DiffusionModel, TimeGrid, time_grid
 from smcjax.importance import (
@@ -89,6 +89,7 @@ __all__ = [
     "importance_estimate",
     "importance_sample",
     "inefficiency",
+    "linalg",
     "local_chain",
     "local_importance",
     "local_marginal_rejection",

@@ -2,6 +2,10 @@
 
 Up to order 4 everything is unrolled into elementwise terms, which fuse with their neighbours where
 a library call would not. Nothing here can be rounded to TF32, and singular input is welcome.
+
+>>> root = cholesky(jnp.array([[4.0, 2.0], [2.0, 1.0]]))
+>>> root.tolist(), matmul(root, root.T).tolist()
+([[2.0, 0.0], [1.0, 0.0]], [[4.0, 2.0], [2.0, 1.0]])
 """
 
 from collections.abc import Callable
@@ -9,6 +13,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
+
+__all__ = ["cholesky", "dot", "invert_lower", "matmul", "matvec", "triangularise"]
 
 _MAX_UNROLLED = 4
 

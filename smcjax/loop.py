@@ -62,6 +62,13 @@ def run_loop(
     return carry
 
 
+def half_of(progress: Progress | None, half: int) -> Progress | None:
+    """`progress` for the first (0) or the second (1) of two loops of one length."""
+    if progress is None:
+        return None
+    return lambda done, total: progress(half * total + done, 2 * total)
+
+
 def _next_piece(piece: int, seconds: float, length: int) -> int:
     if jax.process_count() > 1:  # hosts have to cut the loop alike, so no clock may decide
         return max(1, length // 100)

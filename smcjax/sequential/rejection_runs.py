@@ -10,7 +10,7 @@ from jax import lax
 from jax.tree_util import Partial
 
 from smcjax.inputs import PyTree, as_key, as_series
-from smcjax.loop import Progress, run_loop
+from smcjax.loop import Progress, half_of, run_loop
 from smcjax.model import Model
 from smcjax.pytrees import take
 from smcjax.sequential.records import Feature, History, as_record, features
@@ -134,7 +134,7 @@ def _run(
         return _finish(sampler, *_drive(sampler, sampler.init(key), progress))
     pilot_key, key = jax.random.split(key)
     scout = replace(sampler, propagator=replace(sampler.propagator, record=as_record(None)))
-    trial, steps = _drive(scout, scout.init(pilot_key), _half_of(progress, 0))
+    trial, steps = _drive(scout, scout.init(pilot_key), half_of(progress, 0))
     sampler = replace(
         sampler, schedule=Timetable(steps.fired), threshold=fixed_thresholds(trial.log_thresholds)
     )
@@ -142,7 +142,7 @@ def _run(
     state = sampler.init(key)
     tally = state.tally._replace(status=trial.status, failed_at=trial.failed_at)
     state = replace(state, tally=tally, model_steps=trial.model_steps)
-    return _finish(sampler, *_drive(sampler, state, _half_of(progress, 1)))
+    return _finish(sampler, *_drive(sampler, state, half_of(progress, 1)))
 
 
 _compiled_run = jax.jit(_run, static_argnums=2)
@@ -158,12 +158,6 @@ def _next_step(
     sampler: RejectionControl, state: RejectionState, _: jax.Array
 ) -> tuple[RejectionState, StepInfo]:
     return sampler.step(state)
-
-
-def _half_of(progress: Progress | None, half: int) -> Progress | None:
-    if progress is None:
-        return None
-    return lambda done, total: progress(half * total + done, 2 * total)
 
 
 def _finish(sampler: RejectionControl, state: RejectionState, steps: StepInfo) -> RejectionResult:
