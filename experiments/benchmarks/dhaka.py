@@ -18,7 +18,7 @@ from smcjax.experiments.timing import optional_peer, time_calls
 TAKES_DATA = True
 
 # The number of timed calls at each number of particles.
-REPEATS = {1_000: 5, 10_000: 2}
+REPEATS = {1_000: 3, 10_000: 2}
 MONTHS = 600
 COVARIATE_FILE = "dhaka_covariates.csv"
 
