@@ -12,6 +12,7 @@ from jax.scipy.special import gammaln, xlog1py, xlogy
 
 import smcjax
 from smcjax.models._checks import known, require, require_positive, require_scalar_series
+from smcjax.models._choices import running_sums
 
 # How many tacks landed point up 0, 1, ..., 9 times: Table 1 of Liu, Chen and Wong (1998).
 _TACK_HISTOGRAM = (0, 3, 13, 18, 48, 47, 67, 54, 51, 19)
@@ -83,7 +84,7 @@ class _PolyaUrn(smcjax.DynamicSystem):
         odds, log_weight = self._seating(y, stream, t)
         seat_key, rate_key = jax.random.split(key)
         point = jax.random.uniform(seat_key) * (jnp.sum(odds) + self._new_cluster_odds(t))
-        seat = jnp.sum((stream.sizes > 0) & (jnp.cumsum(odds) <= point))
+        seat = jnp.sum((stream.sizes > 0) & (running_sums(odds) <= point))
         # By exchangeability, a missing observation is the same as none.
         seat = jnp.where(jnp.isnan(y), -1, seat)
         chosen = jnp.arange(self.capacity) == seat
@@ -216,11 +217,12 @@ def _logit_of_beta(key: jax.Array, a: jax.Array, b: jax.Array, needed: jax.Array
     spread = jnp.where(least > 1, jnp.sqrt((total - 2) / (2 * a * b - total)), 1.0)
 
     def attempt(state: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
-        tries = state[0]
-        u, v = jax.random.uniform(jax.random.fold_in(key, tries), (2,), minval=1e-30)
+        # Two scalar draws vectorise over the streams; one draw of a pair is several times slower.
+        keys = (jax.random.fold_in(key, 2 * state[0] + i) for i in range(2))
+        u, v = (jax.random.uniform(own, minval=1e-30) for own in keys)
         shift = spread * jnp.log(u / (1 - u))
         log_odds = (a + 1 / spread) * shift - total * jnp.log1p(a / total * jnp.expm1(shift))
-        return tries + 1, shift, log_odds - math.log(4) < 2 * jnp.log(u) + jnp.log(v)
+        return state[0] + 1, shift, log_odds - math.log(4) < 2 * jnp.log(u) + jnp.log(v)
 
     start = jnp.int32(0), jnp.zeros((), float), needed
     _, shift, pending = lax.while_loop(lambda state: state[2] & (state[0] < 100), attempt, start)

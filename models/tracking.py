@@ -14,6 +14,7 @@ from jax.scipy.stats import norm
 
 import smcjax
 from smcjax.models._checks import known, require, require_positive
+from smcjax.models._choices import running_sums
 
 
 class Scans(NamedTuple):
@@ -145,9 +146,10 @@ class ClutterTracking(smcjax.StateSpaceModel):
         """
         log_cases = self._log_cases(y, mean[0], column[0])
         log_total = logsumexp(log_cases)
-        sums = jnp.cumsum(jnp.exp(log_cases - log_total))
+        sums = running_sums(jnp.exp(log_cases - log_total))
         case = jnp.sum(sums <= jax.random.uniform(key) * sums[-1])
-        case = jnp.minimum(case, jnp.sum(sums < sums[-1]))  # rounding must not reach an empty place
+        # Rounding must not reach an empty place.
+        case = jnp.minimum(case, jnp.where(y.counts > 0, y.counts, 0).astype(case.dtype))
         spread = jnp.hypot(column[0], self.noise_sd)
         error = jnp.where(case > 0, y.positions[case - 1], mean[0]) - mean[0]
         mean = mean + column * (column[0] / spread) * (error / spread)

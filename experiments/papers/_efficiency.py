@@ -1,0 +1,92 @@
+"""Plain sequential importance sampling beside rejection control, at equal work."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+import smcjax
+from smcjax.experiments.report import Estimate
+from smcjax.loop import Progress
+
+COLUMNS = ["sampler", "runs", "cv²", "median cv²", "checkpoints", "work", "gain"]
+LEGEND = (
+    "Work is model steps over those of plain sampling. Gain is effective sample size per model "
+    "step, over that of plain sampling on the same data. Errors are standard errors over the runs."
+)
+
+
+class Outcome(NamedTuple):
+    """One run, or a batch of them. `work` is in units of a plain run."""
+
+    cv2: Any
+    checkpoints: Any
+    work: Any
+    status: Any
+    log_likelihood: Any
+    estimates: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler:
+    """A model and a number of streams. `estimate(result)` is what else to keep of each run."""
+
+    model: Any
+    num_particles: int
+    max_attempts: int
+    estimate: Callable[[Any], Any] | None = None
+
+    def plain(self, key: jax.Array, series: Any, progress: Progress) -> Outcome:
+        """One run of plain sampling for each row of `series`."""
+        return self._each(Partial(self._plain), key, series, None, progress)
+
+    def controlled(
+        self, key: jax.Array, series: Any, schedule: Any, threshold: Any, progress: Progress
+    ) -> Outcome:
+        """One run of rejection control for each row of `series`."""
+        # Side by side, every run would wait at each checkpoint of every other.
+        return self._each(Partial(self._controlled, schedule, threshold), key, series, 1, progress)
+
+    def _each(
+        self, run: Partial, key: jax.Array, series: Any, chunk: int | None, progress: Progress
+    ) -> Outcome:
+        members = jax.random.split(key, len(series)), series
+        return jax.device_get(smcjax.batch(run, members, chunk, progress=progress))
+
+    def _plain(self, member: tuple[jax.Array, jax.Array]) -> Outcome:
+        key, y = member
+        never = smcjax.never()
+        result = smcjax.particle_filter(key, self.model, y, self.num_particles, schedule=never)
+        return self._outcome(result, 0, 1.0)
+
+    def _controlled(
+        self, schedule: Any, threshold: Any, member: tuple[jax.Array, jax.Array]
+    ) -> Outcome:
+        key, y = member
+        options = {"schedule": schedule, "threshold": threshold, "max_attempts": self.max_attempts}
+        result = smcjax.rejection_control(key, self.model, y, self.num_particles, **options)
+        work = result.model_steps / (self.num_particles * len(y))
+        return self._outcome(result, result.checkpoints.sum(), work)
+
+    def _outcome(self, result: Any, checkpoints: Any, work: Any) -> Outcome:
+        kept = None if self.estimate is None else self.estimate(result)
+        return Outcome(
+            result.cv2[-1], checkpoints, work, result.status, result.log_likelihood, kept
+        )
+
+
+def comparison_row(name: str, runs: Outcome, plain: Outcome) -> list[Any]:
+    """A row under `COLUMNS`. A run that failed is left out of the means, and counted as such."""
+    done = (runs.status == smcjax.Status.OK) & (plain.status == smcjax.Status.OK)
+    count = f"{done.sum()} of {len(done)}"
+    if not done.any():
+        return [name, count, *[None] * 5]
+    cv2, work = runs.cv2[done], runs.work[done]
+    cells = [name, count, Estimate.of_mean(cv2), float(f"{np.median(cv2):.3g}")]
+    if runs is plain:
+        return [*cells, 0, 1, 1]
+    gain = (1 + plain.cv2[done]) / ((1 + cv2) * work)
+    return [*cells, *map(Estimate.of_mean, (runs.checkpoints[done], work, gain))]
