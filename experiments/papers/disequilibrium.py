@@ -26,7 +26,7 @@ _CASES: dict[str, Any] = {
 
 def run(study: Study) -> Report:
     """Each run has its own simulated series, as the papers' one series was not published."""
-    streams, repeats = (10_000, 8) if study.full else (1_000, 4)
+    streams, repeats = 10_000 if study.full else 1_000, 4
     report = Report(f"The disequilibrium model, {streams:,} streams")
     high = smcjax.weight_mix(0.0, 0.5, 0.5)
     for key, name in zip(jax.random.split(study.key), _CASES, strict=True):
@@ -57,6 +57,8 @@ def run(study: Study) -> Report:
         LEGEND,
         "The paper's work is computing time. A run that needs over 200 attempts a stream is "
         "stopped, and left out of the means.",
+        "The paper's threshold passes fewer than 2·mean / max of the streams at each checkpoint, "
+        "which can cost far more than the paper reports. A gain below 1 is a loss.",
     ]
     return report
 

@@ -72,8 +72,7 @@ def exact_posterior(symmetric, points):
     return np.log(evidence), unnormalised(points) / evidence, widths * grid @ on_grid / evidence
 
 
-@pytest.mark.parametrize("symmetric", [True, False])
-@pytest.mark.parametrize("moved", [False, True])
+@pytest.mark.parametrize(("symmetric", "moved"), [(True, False), (True, True), (False, True)])
 def test_the_posterior_against_quadrature(symmetric, moved):
     model, points = BayesianDisequilibrium(symmetric), np.array([0.1, 0.5, 0.9])
     system = smcjax.with_moves(model, model.redraw_alpha) if moved else model

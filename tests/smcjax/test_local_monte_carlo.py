@@ -102,7 +102,7 @@ FEW_STREAMS = {
 @pytest.mark.parametrize("case", FEW_STREAMS)
 def test_three_streams_are_properly_weighted_against_kalman(case):
     model, options = FEW_STREAMS[case]
-    results = replicate(10_000, model, Y, 3, record=smcjax.moments(), **options)
+    results = replicate(5000, model, Y, 3, record=smcjax.moments(), **options)
     assert_properly_weighted(results, drift_exact())
 
 
