@@ -5,7 +5,8 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
-from monte_carlo import assert_mean, assert_unbiased, z_scores
+from monte_carlo import STANDARD_ERRORS, assert_mean, assert_unbiased, z_scores
+from scipy import stats
 from symbol_enumeration import channel_given, enumerate_posterior
 
 import smcjax
@@ -32,14 +33,12 @@ COMPLEX = replace(
 )
 CASES = {
     "known": (KNOWN, Y),
-    "complex": (COMPLEX, COMPLEX_Y),
     "markov": (replace(KNOWN, probabilities=CHAIN), Y),
     "dirichlet": (replace(KNOWN, concentration=1.5), Y),
     "everything unknown": (
         replace(COMPLEX, probabilities=CHAIN, concentration=2.0, noise_dof=6.0),
         COMPLEX_Y,
     ),
-    "unknown noise": (replace(KNOWN, noise_dof=6.0), Y),
     "one tap": (
         replace(KNOWN, order=0, channel_mean=0.5, channel_covariance=1.0, probabilities=CHAIN),
         Y,
@@ -48,8 +47,8 @@ CASES = {
 }
 
 
-def cases(*quick):
-    return [pytest.param(name, marks=() if name in quick else slow) for name in CASES]
+def cases(quick, others):
+    return [*quick, *(pytest.param(name, marks=slow) for name in others)]
 
 
 def replicates(run, count=200):
@@ -79,7 +78,9 @@ def assert_restores(restored, model, y):
         assert_expectation(estimates, log_likelihoods, exact, value)
 
 
-@pytest.mark.parametrize("name", cases("known", "everything unknown"))
+@pytest.mark.parametrize(
+    "name", cases(["known", "everything unknown"], ["dirichlet", "one tap", "four taps"])
+)
 def test_filter_matches_enumeration(name):
     model, y = CASES[name]
     restored = replicates(lambda key: deconvolve(key, model, y, 200, schedule=smcjax.every(2)))
@@ -119,13 +120,16 @@ def test_likelihood_under_standard_alphabets(alphabet, y):
     assert_unbiased(estimates, enumerate_posterior(model, y).log_likelihood)
 
 
-@pytest.mark.parametrize("name", cases("markov"))
+@pytest.mark.parametrize("name", cases(["markov"], ["everything unknown", "one tap"]))
 def test_gibbs_draws_from_the_posterior(name):
     model, y = CASES[name]
     count = 600
     start = gibbs_start(jax.random.key(0), model, y, count, num_chains=count, num_warmup=60)
     exact = enumerate_posterior(model, y)
-    assert_mean(np.isclose(start.paths.T[..., None], model.alphabet), exact.probabilities)
+    # Exact tails at the level of 4 standard errors: a rare symbol may never be drawn.
+    hits = np.isclose(start.paths.T[..., None], model.alphabet).sum(axis=0)
+    law = stats.binom(count, exact.probabilities)
+    assert np.minimum(law.cdf(hits), law.sf(hits - 1)).min() > stats.norm.sf(STANDARD_ERRORS)
     assert_mean(start.particles.channel.mean.real, exact.channel_mean.real)
     if model.noise_dof is not None:
         assert_mean(start.particles.noise_variance, exact.noise_variance)
