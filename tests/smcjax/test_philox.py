@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 
 from smcjax import philox
 
@@ -11,6 +12,7 @@ def test_the_upper_half_of_a_product():
     np.testing.assert_array_equal(jax.jit(philox.multiply_high)(numbers[:, None], numbers), exact)
 
 
+@pytest.mark.skipif(jax.__version_info__ >= (0, 12), reason="this jax needs no stand-in")
 def test_the_stand_in_gives_the_bits_of_jaxs_philox(precision):
     def draws(impl):
         key = jax.random.wrap_key_data(np.array([7, 2**32 - 5], np.uint32), impl=impl)
