@@ -15,7 +15,7 @@ _KEYS_OF_STEP = {
     "rejection": ("log_bound", "max_attempts"),
     "marginal_rejection": ("max_attempts",),
     "importance": (),
-    "chain": ("thinning", "num_chains"),
+    "chain": ("thin", "num_chains"),
 }
 
 
@@ -25,7 +25,7 @@ class Options(sampling.SamplerOptions):
     step: Literal["rejection", "marginal_rejection", "importance", "chain"] = "importance"
     log_bound: float | None = None
     max_attempts: Count | None = None
-    thinning: Count | None = None
+    thin: Count | None = None
     num_chains: Count | None = None
     num_draws: Count | None = None
     schedule: sampling.Schedule = sampling.Schedule(every=1)
@@ -64,8 +64,8 @@ def replicate(key: jax.Array, model: Any, y: Any, options: Options) -> dict[str,
 
 def memory(job: Job, options: Options) -> dict[str, int]:
     """The bytes of one run."""
-    trials = (options.num_draws or options.num_particles) * (options.thinning or 1)
-    drivers = "method.num_particles, method.num_draws or method.thinning"
+    trials = (options.num_draws or options.num_particles) * (options.thin or 1)
+    drivers = "method.num_particles, method.num_draws or method.thin"
     needs = sampling.sampler_memory(job, options.num_particles, options.record)
     return needs | {drivers: sampling.working_bytes(job, trials)}
 

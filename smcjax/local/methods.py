@@ -32,7 +32,7 @@ def local_importance() -> LocalMethod:
     return _Importance()
 
 
-def local_chain(thinning: int = 1, num_chains: int = 1) -> LocalMethod:
+def local_chain(thin: int = 1, num_chains: int = 1) -> LocalMethod:
     """Hastings' independence chain: move to the next trial with probability min(1, r' / r).
 
     Here r = u / a, and no bound on it is needed. A chain starts at one of its own trials, chosen in
@@ -40,13 +40,13 @@ def local_chain(thinning: int = 1, num_chains: int = 1) -> LocalMethod:
     state is then exactly properly weighted, so there is no burn-in and no bias in the likelihood.
 
     Args:
-        thinning: The trials for each draw that is kept.
+        thin: The trials for each draw that is kept.
         num_chains: How many chains share the draws; it has to divide their number. One chain
             gives equal weights. An accelerator wants many, as a chain's moves come one by one.
 
-    >>> method = local_chain(thinning=4)
+    >>> method = local_chain(thin=4)
     """
-    return _Chain(require_count("thinning", thinning), require_count("num_chains", num_chains))
+    return _Chain(require_count("thin", thin), require_count("num_chains", num_chains))
 
 
 @pytree
@@ -58,7 +58,7 @@ class _Importance(LocalMethod):
 
 @pytree
 class _Chain(LocalMethod):
-    thinning: int = static()
+    thin: int = static()
     num_chains: int = static()
 
     def validate(self, system: DynamicSystem, num_draws: int) -> None:
@@ -68,7 +68,7 @@ class _Chain(LocalMethod):
             )
 
     def draw(self, trials: Trials, num_draws: int, resampler: Resampler) -> Draws:
-        numbers = jnp.arange(num_draws * self.thinning, dtype=jnp.int32)
+        numbers = jnp.arange(num_draws * self.thin, dtype=jnp.int32)
         pairs = trials.extend(trials.parents_by(trials.log_odds)(numbers), numbers)
 
         def run_chain(own: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -76,7 +76,7 @@ class _Chain(LocalMethod):
             first = jax.random.categorical(trials.key(CHAIN_START, own[0]), log_ratios)
             order = own.at[0].set(own[first]).at[first].set(own[0])
             states = _walk(order, take(pairs.log_ratios, order), trials.uniforms(own))
-            kept = states[self.thinning - 1 :: self.thinning]
+            kept = states[self.thin - 1 :: self.thin]
             return kept, jnp.full(kept.shape, summarise(log_ratios).log_mean)
 
         kept, log_weights = jax.vmap(run_chain)(numbers.reshape(self.num_chains, -1))

@@ -83,7 +83,7 @@ FEW_STREAMS = {
     "rejection": (Drift(), {"method": smcjax.local_rejection(LOG_PEAK)}),
     "marginal": (smcjax.auxiliary(Drift()), {"method": smcjax.local_marginal_rejection()}),
     "importance": (smcjax.auxiliary(Drift()), {"method": smcjax.local_importance()}),
-    "chain": (Drift(), {"method": smcjax.local_chain(thinning=3)}),
+    "chain": (Drift(), {"method": smcjax.local_chain(thin=3)}),
     "chains thinned to N": (
         smcjax.auxiliary(Drift()),
         {"method": smcjax.local_chain(2, num_chains=2), "num_draws": 8, "resampler": "residual"},
@@ -252,7 +252,7 @@ def test_it_lowers_for_cuda(case):
     [
         (lambda: {"method": "chain"}, "method must be"),
         (lambda: {"method": smcjax.local_chain(num_chains=3)}, "num_chains must divide"),
-        (lambda: {"method": smcjax.local_chain(thinning=0)}, "thinning"),
+        (lambda: {"method": smcjax.local_chain(thin=0)}, "thin"),
         (lambda: {"method": smcjax.local_chain(), "num_draws": 0}, "num_draws"),
         (lambda: {"method": smcjax.local_chain(), "num_draws": 5, "resampler": max}, "function"),
         (lambda: {"method": smcjax.local_marginal_rejection()}, "auxiliary"),
