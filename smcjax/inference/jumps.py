@@ -71,7 +71,7 @@ def _follow(program: Any, inputs: Sequence[_Value]) -> list[_Value]:
 
     def read(variable: Any) -> _Value:
         if isinstance(variable, core.Literal):
-            number = None if variable.aval.shape else np.asarray(variable.val).item()
+            number = None if np.ndim(variable.val) else np.asarray(variable.val).item()
             return _Value(Mark.NONE, object() if number is None else number)
         return values.get(variable, _Value(Mark.NONE, variable))
 

@@ -22,7 +22,7 @@ _EARLY_MEMORY, _LATE_MEMORY = 0.5, 0.95
 
 
 class _State(NamedTuple):
-    count: jax.Array
+    steps_done: jax.Array
     gradient_scale: jax.Array
     direction: jax.Array
     step_sizes: jax.Array
@@ -46,15 +46,15 @@ def self_tuning_optimizer(num_steps: int) -> optax.GradientTransformation:
 
     def update(gradients: PyTree, state: _State, params: PyTree = None) -> tuple[PyTree, _State]:
         gradient, unravel = ravel_pytree(gradients)
-        early = state.count < half
-        memory = jnp.where(state.count == 0, 0.0, jnp.where(early, _EARLY_MEMORY, _LATE_MEMORY))
+        early = state.steps_done < half
+        memory = jnp.where(early, _EARLY_MEMORY, _LATE_MEMORY) * (state.steps_done > 0)
         scale = jnp.hypot(memory**0.5 * state.gradient_scale, (1 - memory) ** 0.5 * gradient)
         pull = gradient / jnp.where(scale > 0, scale, 1.0)
         direction = _MOMENTUM * state.direction + (1 - _MOMENTUM) * pull
         steady = early & (pull * state.direction > 0) & (jnp.abs(direction) > _STEADY)
         overshot = (pull * state.direction < 0) & (state.step_sizes * jnp.abs(gradient) > 1)
         sizes = state.step_sizes * jnp.where(steady, _GROWTH, jnp.where(overshot, _SHRINKAGE, 1.0))
-        step = -sizes * direction * cooling(state.count)
-        return unravel(step), _State(state.count + 1, scale, direction, sizes)
+        step = -sizes * direction * cooling(state.steps_done)
+        return unravel(step), _State(state.steps_done + 1, scale, direction, sizes)
 
-    return optax.GradientTransformation(init, update)  # type: ignore[arg-type]
+    return optax.GradientTransformation(init, update)

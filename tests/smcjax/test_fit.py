@@ -95,7 +95,7 @@ def test_a_fit_that_stops_short_or_cannot_start_says_so():
     options = {"y": [-1.0, 1.0] * 10, "num_steps": 2, "fixed": "sd"}
     with pytest.warns(smcjax.RunWarning, match="not converged"):
         result = fit({"mean": 2.0, "sd": 1.0}, **options)
-    assert result.remaining_gain == pytest.approx(10 * result.params["mean"] ** 2, rel=1e-3)
+    np.testing.assert_allclose(result.remaining_gain, 10 * result.params["mean"] ** 2, rtol=1e-3)
     assert result.standard_errors["sd"] == 0
     with pytest.warns(smcjax.RunWarning, match="model returned NaN"):
         assert fit({"mean": 2.0, "sd": -1.0}, **options).num_skipped == 2
