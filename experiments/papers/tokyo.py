@@ -33,11 +33,8 @@ def run(study: Study) -> Report:
     exact = exact_posterior(y, trials)
     papers = dict(zip(KERNELS, _PAPER, strict=False))
     kernels, samples, thin = (KERNELS, 2000, 10) if study.full else (("I", "adaptive"), 2000, 1)
-    fits, variances, inefficiencies = (
-        [],
-        [["exact", exact["mean"], None, *_spread(exact), None, None, None]],
-        {},
-    )
+    variances: list[list] = [["exact", exact["mean"], None, *_spread(exact), None, None, None]]
+    fits, inefficiencies = [], {}
     for kernel in kernels:
         every = 1 if kernel in ("III", "adaptive") else thin
         options = {"num_samples": samples, "num_warmup": samples * every // 4, "thin": every}

@@ -56,7 +56,7 @@ class Tuning(NamedTuple):
 class Window(NamedTuple):
     """The draws since the last refit. The sums are of η less the tuning's mean."""
 
-    count: jax.Array
+    size: jax.Array
     total: jax.Array
     total_square: jax.Array
     parameters: Moments
@@ -239,7 +239,7 @@ def _move_parameters(
 ) -> tuple[State, jax.Array]:
     """One joint move for each unknown parameter."""
     count, num_chains = len(target.model.priors), len(state.chains.path)
-    rate = jnp.where(clock.iteration < clock.num_warmup, lax.rsqrt(1 + state.window.count), 0.0)
+    rate = jnp.where(clock.iteration < clock.num_warmup, lax.rsqrt(1 + state.window.size), 0.0)
 
     def move_one(key: jax.Array, chain: Chain, walk: Walk, column: jax.Array) -> tuple:
         proposal_key, accept_key = jax.random.split(key)
@@ -279,7 +279,7 @@ def _observe(state: State, target: Target) -> Window:
     eta = jax.vmap(lambda x, path: target.given(x).system.predictor(path[1:]))(
         chains.coordinates, chains.path
     )
-    distance, count = eta - state.tuning.mean, window.count + 1
+    distance, count = eta - state.tuning.mean, window.size + 1
     return Window(
         count,
         window.total + distance.mean(axis=0),
@@ -291,7 +291,7 @@ def _observe(state: State, target: Target) -> Window:
 def _refit(state: State, target: Target) -> State:
     """Fit the sites and the walk to the window's draws, and leave each path where it is."""
     chains, tuning, window = state
-    count = jnp.maximum(window.count, 1)
+    count = jnp.maximum(window.size, 1)
     shift = window.total / count
     deviation = jnp.sqrt(jnp.maximum(window.total_square / count - shift**2, 0))
     given = target.given(chains.coordinates[0])
@@ -303,13 +303,13 @@ def _refit(state: State, target: Target) -> State:
     if not target.model.family.priors():
         tuning = tuning._replace(sites=fit_sites(given, mean, deviation))
     if target.model.priors:
-        tuning = tuning._replace(walk=tuning.walk.refit(window.parameters, window.count))
+        tuning = tuning._replace(walk=tuning.walk.refit(window.parameters, window.size))
 
     def refit_one(chain: Chain) -> Chain:
         given = target.given(chain.coordinates)
         whitening = whiten(given, _sites(target, given, tuning))
         kept = rewhiten(chain.whitening, whitening, chain.white, chain.path)
-        white = select(window.count > 0, kept, chain.white)
+        white = select(window.size > 0, kept, chain.white)
         return Chain(chain.coordinates, white, whitening, *unroll(given, whitening, white))
 
     return State(jax.vmap(refit_one)(chains), tuning, _empty_window(target, len(chains.path)))

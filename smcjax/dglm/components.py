@@ -258,7 +258,7 @@ def require_parameters(block: Block) -> None:
 
 
 def _numbered(label: str, values: Any, repeats: int) -> list[tuple[str, Parameter]]:
-    if isinstance(values, list | tuple) or getattr(values, "ndim", 0):
+    if isinstance(values, list | tuple) or getattr(values, "shape", ()) != ():
         return [(f"{label}_{i}", value) for i, value in enumerate(values, start=1)]
     return [(label, values)] * repeats
 

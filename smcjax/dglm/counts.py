@@ -76,7 +76,7 @@ class Poisson(Family):
         if self.link == "log":
             return y - mean, mean
         # Scoring, as a zero count has no curvature of its own to keep η near its range.
-        weight = self.exposure / jnp.maximum(mean, 0.5)
+        weight = jnp.divide(self.exposure, jnp.maximum(mean, 0.5))
         return weight * (y - eta * self.exposure), weight * self.exposure
 
     def typical_variance(self, y: jax.Array) -> jax.Array:

@@ -62,7 +62,7 @@ def fit_sites(target: Target, mean: jax.Array, deviation: jax.Array) -> Sites:
     weights = jnp.where(usable, jnp.array(_WEIGHTS)[:, None], 0.0)
 
     def average(values: jax.Array) -> jax.Array:
-        return sum(weights * jnp.where(usable, values, 0.0)) / sum(weights)
+        return dot(weights.T, jnp.where(usable, values, 0.0).T) / dot(weights.T, jnp.ones(3))
 
     precision = average(curvatures)
     return Sites(precision, average(slopes + precision * nodes))
@@ -171,7 +171,7 @@ def propagate(start: jax.Array, matrices: jax.Array, pushes: jax.Array) -> jax.A
 def find_mode(target: Target) -> jax.Array:
     """η near the posterior mode: conjugate updating, then damped Newton steps."""
 
-    def improve(_: int, eta: jax.Array) -> jax.Array:
+    def improve(_step: int, eta: jax.Array) -> jax.Array:
         slope, curvature = target.expand(eta)
         whitening = whiten(target, Sites(curvature, slope + curvature * eta))
         path, _ = unroll(target, whitening, jax.tree.map(jnp.zeros_like, whitening.bias))
