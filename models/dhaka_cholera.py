@@ -102,7 +102,7 @@ class DhakaCholera(smcjax.DiffusionModel):
         people = self.grid.start_covariates["population"] * shares / shares.sum()
         # Plain rounding would make the gradient in the shares zero.
         people += jax.lax.stop_gradient(jnp.round(people) - people)
-        return DhakaState(*people, 0.0, 0.0)
+        return DhakaState._make([*people, 0.0, 0.0])
 
     def drift(self, x: DhakaState, time: jax.Array, covariates: dict) -> DhakaState:
         population, seasons = covariates["population"], covariates["seasons"]
@@ -135,7 +135,7 @@ class DhakaCholera(smcjax.DiffusionModel):
         compartments = x[:5]
         added = -sum(jnp.minimum(people, 0.0) for people in compartments)
         kept = [jnp.maximum(people, 0.0) for people in compartments]
-        return DhakaState(*kept, x.deaths, x.shortfall + added)
+        return DhakaState._make([*kept, x.deaths, x.shortfall + added])
 
     def reset_accumulators(self, x: DhakaState) -> DhakaState:
         return x._replace(deaths=0.0, shortfall=0.0)

@@ -27,12 +27,14 @@ class Parameters(Section):
     waning_rate: NonNegativeFloat = DhakaCholera.waning_rate
     death_rate: NonNegativeFloat = DhakaCholera.death_rate
     cholera_death_rate: NonNegativeFloat = DhakaCholera.cholera_death_rate
-    log_transmission: list[float] = pydantic.Field(list(DhakaCholera.log_transmission))
+    log_transmission: list[float] = pydantic.Field(default=list(DhakaCholera.log_transmission))
     transmission_trend: float = DhakaCholera.transmission_trend
     transmission_sd: NonNegativeFloat = DhakaCholera.transmission_sd
-    log_reservoir: list[float] = pydantic.Field(list(DhakaCholera.log_reservoir))
+    log_reservoir: list[float] = pydantic.Field(default=list(DhakaCholera.log_reservoir))
     reporting_cv: Positive = DhakaCholera.reporting_cv
-    initial_shares: list[NonNegativeFloat] = pydantic.Field(list(DhakaCholera.initial_shares))
+    initial_shares: list[NonNegativeFloat] = pydantic.Field(
+        default=list(DhakaCholera.initial_shares)
+    )
     max_step: Positive = 1 / 240
 
 

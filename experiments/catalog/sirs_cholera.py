@@ -19,14 +19,16 @@ class Parameters(Section):
 
     population: Positive = SIRSCholera.population
     transmission: NonNegativeFloat = SIRSCholera.transmission
-    seasonality: float = pydantic.Field(SIRSCholera.seasonality, ge=-1, le=1)
+    seasonality: float = pydantic.Field(default=SIRSCholera.seasonality, ge=-1, le=1)
     reservoir: NonNegativeFloat = SIRSCholera.reservoir
     infection_noise: NonNegativeFloat = SIRSCholera.infection_noise
     recovery_rate: NonNegativeFloat = SIRSCholera.recovery_rate
     waning_rate: NonNegativeFloat = SIRSCholera.waning_rate
-    reporting_rate: float = pydantic.Field(SIRSCholera.reporting_rate, gt=0, lt=1)
+    reporting_rate: float = pydantic.Field(default=SIRSCholera.reporting_rate, gt=0, lt=1)
     dispersion: Positive = SIRSCholera.dispersion
-    initial_shares: list[NonNegativeFloat] = pydantic.Field(list(SIRSCholera.initial_shares))
+    initial_shares: list[NonNegativeFloat] = pydantic.Field(
+        default=list(SIRSCholera.initial_shares)
+    )
     max_step: Positive = 0.2
     time_unit: Literal["months", "years"] = "months"
 

@@ -68,7 +68,8 @@ def run(study: Study) -> Report:
 
     progress, total = study.progress("Filtering"), 1 + len(design.sizes) * len(METHODS)
     reference = increments(reference_key, "none", REFERENCE_SIZE, 1)
-    variances, biases = {}, {}
+    variances: dict[tuple[int, str], Estimate] = {}
+    biases: dict[tuple[int, str], Estimate] = {}
     for n in design.sizes:
         for method in METHODS:
             progress(1 + len(variances), total)
@@ -93,7 +94,7 @@ def run(study: Study) -> Report:
 
 
 def _tabulate(report: Report, design: Design, variances: dict, biases: dict) -> None:
-    rows = []
+    rows: list[list[Any]] = []
     for n in design.sizes:
         rows += [[n, "ours", *(variances[n, m] for m in METHODS)], [None, "paper", *PAPER[n]]]
     title = "Table 1: variance of the log likelihood of a month, by cap"

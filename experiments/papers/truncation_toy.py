@@ -88,7 +88,7 @@ def run(study: Study) -> Report:
 
 
 def _by_sigma(report: Report, axes: Any, errors: dict) -> None:
-    rows, untruncated = [], []
+    rows, untruncated = list[Any](), list[Any]()
     for sigma in SIGMAS:
         exact, capped = truncated_moments(sigma, NUM_SAMPLES, 0.5), errors[sigma, NUM_SAMPLES, 0.5]
         variance = Estimate.of_mean((capped - capped.mean()) ** 2)

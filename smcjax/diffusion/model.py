@@ -193,7 +193,7 @@ def _coefficients(model: DiffusionModel, x: PyTree, step: EulerStep) -> tuple[Py
     """μ, and σ in blocks of columns, with their last axis written out on every leaf."""
     drift = _checked("drift", model.drift(x, step.time, step.covariates), x)
     given = model.diffusion(x, step.time, step.covariates)
-    if jax.tree.structure(given) == jax.tree.structure(x):
+    if len({jax.tree.structure(given), jax.tree.structure(x)}) == 1:
         pairs = list(zip(jax.tree.leaves(given), jax.tree.leaves(x), strict=True))
         count = max(jnp.shape(sigma)[-1] if jnp.ndim(sigma) else 1 for sigma, _ in pairs)
         if all(_fits(sigma, leaf, count) for sigma, leaf in pairs):
