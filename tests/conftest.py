@@ -12,13 +12,13 @@ SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
 def pytest_configure(config):
-    # The quick tests spend their time compiling, which these flags make several times faster.
-    # The slow ones run on XLA as users have it.
-    if config.option.markexpr == "not slow":
-        flags = ["backend_optimization_level=0", "cpu_parallel_codegen_split_count=1"]
-        if jax.__version_info__ < (0, 11):
-            flags.append("cpu_use_fusion_emitters=false")
-        os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in flags))
+    # Tests spend most of their time compiling, which these flags make several times faster. Only
+    # the slow ones run for long enough to repay some optimisation.
+    level = 0 if config.option.markexpr == "not slow" else 1
+    flags = ["cpu_parallel_codegen_split_count=1", f"backend_optimization_level={level}"]
+    if jax.__version_info__ < (0, 11):
+        flags.append("cpu_use_fusion_emitters=false")
+    os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in flags))
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -11,9 +11,11 @@ from project import ROOT
 
 pytestmark = pytest.mark.slow
 
+TESTS_ONLY = ("PYTHONPATH", "XLA_FLAGS")
+
 
 def call(*command, cwd):
-    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    environment = {name: value for name, value in os.environ.items() if name not in TESTS_ONLY}
     environment["XDG_CACHE_HOME"] = str(cwd / "cache")
     done = subprocess.run(
         list(map(str, command)), cwd=cwd, env=environment, capture_output=True, text=True
