@@ -84,7 +84,7 @@ def run(job: Job, options: Options) -> Report:
         channel_mean=taps,
         noise_variance=restored.noise_variance,
     )
-    rows = [["log likelihood", f"{result.log_likelihood:.3f}"]] if plain else []
+    rows: list[list[Any]] = [["log likelihood", f"{result.log_likelihood:.3f}"]] if plain else []
     rows += [["noise variance", restored.noise_variance], ["ESS at the end", result.ess[-1]]]
     columns = {"y": job.y, "delayed": restored.delayed.map, "final": restored.final.map}
     if (sent := job.data.states) is not None:
@@ -150,7 +150,8 @@ def _plot(y: np.ndarray, restored: Restoration) -> Any:
     figure = new_figure(2, 2)
     panels = figure.subplots(1, 2)
     titles = ("Received", "Posterior mean at the delay")
-    for axes, values, title in zip(panels, (y, restored.delayed.mean), titles, strict=True):
+    series = (y, np.asarray(restored.delayed.mean))
+    for axes, values, title in zip(panels, series, titles, strict=True):
         if np.iscomplexobj(values):
             axes.plot(values.real, values.imag, ".", markersize=3)
             axes.set(title=title, xlabel="real", ylabel="imaginary", aspect="equal")

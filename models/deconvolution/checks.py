@@ -86,5 +86,5 @@ def _is_covariance(value: np.ndarray) -> Any:
     return hermitian and np.linalg.eigvalsh(value).min() > 0
 
 
-def _are_laws(rows: np.ndarray) -> bool:
+def _are_laws(rows: np.ndarray) -> Any:
     return np.isrealobj(rows) and (rows >= 0).all() and np.allclose(rows.sum(-1), 1, atol=1e-5)

@@ -167,7 +167,7 @@ class BlindDeconvolution(smcjax.DynamicSystem):
         return stream._replace(
             symbols=symbols,
             channel=stream.channel.update(symbols, self._as_sample(y), self._noise(stream)),
-            counts=self.source.count(
+            counts=self.source.tally(
                 stream.counts, *map(self.position, (stream.symbols[0], symbol))
             ),
         )

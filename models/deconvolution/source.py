@@ -41,7 +41,7 @@ class Source(NamedTuple):
         odds = self.concentration * self.probabilities[row] + counts[row]
         return odds / jnp.sum(odds)
 
-    def count(self, counts: jax.Array | None, previous: Any, symbol: jax.Array) -> jax.Array | None:
+    def tally(self, counts: jax.Array | None, previous: Any, symbol: jax.Array) -> jax.Array | None:
         """The counts after one more symbol."""
         if counts is None:
             return None
@@ -80,7 +80,7 @@ class Source(NamedTuple):
         sums = running_sums(self._law(counts, previous))
         symbol = pick(uniform, sums, np.arange(len(sums), dtype=np.int32))
         if previous is not None or not self.markov:
-            counts = self.count(counts, previous, symbol)
+            counts = self.tally(counts, previous, symbol)
         return (counts, symbol), symbol
 
 
