@@ -31,6 +31,7 @@ JUMPS = Mark.BRANCH | Mark.EDGE | Mark.DISCRETE
 
 _ORDERINGS = {"lt", "le", "gt", "ge"}
 _STAIRCASES = {"floor", "ceil", "round", "sign"}
+_DRAWS = ("argmax", "argmin", "random_")
 _COPIES = {"broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze"}
 # Their integer outputs change only on a null set, or cancel out as pivots do.
 _HARMLESS = {"eq", "ne", "is_finite", "lu"}
@@ -110,7 +111,7 @@ def _primitive(name: str, marks: list[Mark], output: Any) -> Mark:
     if Mark.MOVES | Mark.RANDOM in mark and name not in _HARMLESS:
         mark |= Mark.BRANCH
         against_noise = any(side & (Mark.MOVES | Mark.RANDOM) == Mark.RANDOM for side in marks)
-        if name in ("argmax", "argmin") or (name in _ORDERINGS and against_noise):
+        if name.startswith(_DRAWS) or (name in _ORDERINGS and against_noise):
             mark |= Mark.DISCRETE
     return mark & ~Mark.MOVES
 
@@ -119,7 +120,7 @@ def _select(test: _Value, cases: list[_Value]) -> Mark:
     mark = union(case.mark for case in cases)
     sources = frozenset(case.source for case in cases)
     is_clamp = test.source == sources
-    is_guard = any(isinstance(source, float) and np.isnan(source) for source in sources)
+    is_guard = len(cases) == 2 and any(isinstance(s, float) and np.isnan(s) for s in sources)
     if is_clamp or is_guard:
         return mark | (test.mark & Mark.RANDOM)
     if test.mark & JUMPS and -np.inf in sources:
