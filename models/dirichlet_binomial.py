@@ -216,7 +216,7 @@ def _logit_of_beta(key: jax.Array, a: jax.Array, b: jax.Array, needed: jax.Array
     total, least = a + b, jnp.minimum(a, b)
     spread = jnp.where(least > 1, jnp.sqrt((total - 2) / (2 * a * b - total)), 1.0)
 
-    def attempt(state: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
+    def attempt(state: tuple) -> tuple:
         # Two scalar draws vectorise over the streams; one draw of a pair is several times slower.
         keys = (jax.random.fold_in(key, 2 * state[0] + i) for i in range(2))
         u, v = (jax.random.uniform(own, minval=1e-30) for own in keys)

@@ -84,7 +84,7 @@ def _as_finite_array(values: Any) -> jax.Array:
     if hasattr(values, "isna") and np.any(values.isna()):
         values = values.to_numpy(dtype=object, na_value=np.nan)
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(np.result_type(values, float)).filled(np.nan)
+        values = np.ma.filled(values.astype(np.result_type(values, float)), np.nan)
     try:
         known = concrete(values)
         if known is None:

@@ -80,7 +80,7 @@ def _follow(program: Any, inputs: Sequence, length: int) -> list:
     labels.update(zip(jaxpr.invars[len(jaxpr.invars) - len(inputs) :], inputs, strict=True))
 
     def label(variable: Any) -> Any:
-        if isinstance(variable, core.Literal) and not variable.aval.shape:
+        if isinstance(variable, core.Literal) and not np.shape(variable.val):
             return _Index(lambda: variable.val)
         if isinstance(variable, core.Literal):
             return _Field("An array that the model indexes by t")

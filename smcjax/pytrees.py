@@ -25,7 +25,7 @@ def pytree(cls: _Class) -> _Class:
     `jit` may then run the other's program. So these classes are registered by hand, and count the
     class of any dataclass that they hold, such as a user's model, as part of their structure.
     """
-    fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))  # type: ignore[arg-type]
+    fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))
     fixed = [field.name for field in fields if field.metadata.get("static")]
     traced = [field.name for field in fields if field.name not in fixed]
     keys = [jax.tree_util.GetAttrKey(name) for name in traced]

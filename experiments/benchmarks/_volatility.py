@@ -5,6 +5,7 @@ call the same three methods of the model.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from smcjax.models import StochasticVolatility
 
 MODEL = StochasticVolatility(mu=-0.92, phi=0.974, sigma=0.17)
 
-Filter = Callable[[jax.Array, StochasticVolatility, jax.Array], jax.Array]
+Filter = Callable[..., jax.Array]
 
 
 def returns(length: int) -> jax.Array:
@@ -59,7 +60,7 @@ def smcx(num_particles: int, adaptive: bool = True) -> Filter:
 
     def run(key: jax.Array, model: StochasticVolatility, y: jax.Array) -> jax.Array:
         t = jnp.int32(1)
-        return bootstrap_filter(
+        posterior: Any = bootstrap_filter(
             key,
             lambda key, count: jax.vmap(model.sample_initial)(jax.random.split(key, count))[
                 :, None
@@ -70,7 +71,8 @@ def smcx(num_particles: int, adaptive: bool = True) -> Filter:
             num_particles,
             resampling_threshold=0.5 if adaptive else 2.0,
             store_history=False,
-        ).marginal_loglik
+        )
+        return posterior.marginal_loglik
 
     return run
 

@@ -24,7 +24,10 @@ def run(study: Study) -> Report:
     for size, adaptive in itertools.product(SIZES, (True, False)):
         case = [size, "ESS < N/2" if adaptive else "always"]
         ours = _ours(size, adaptive)
-        runs = {"value": ours, "value and gradient": jax.value_and_grad(ours, argnums=1)}
+        runs: dict[str, task.Filter] = {
+            "value": ours,
+            "value and gradient": jax.value_and_grad(ours, argnums=1),
+        }
         if has_peer:
             theirs = task.cuthbert(size, adaptive, differentiable=True)
             runs["cuthbert's"] = jax.value_and_grad(theirs, argnums=1)

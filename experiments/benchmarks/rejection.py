@@ -1,6 +1,7 @@
 """Rejection control's lane pool beside `vmap` of a per-stream restart loop."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +17,16 @@ from smcjax.sequential.lanes import control
 
 LENGTH, PERIOD, STREAMS, ACCEPTANCE = 50, 10, 10_000, 0.2
 
+Outcome = tuple[jax.Array, jax.Array, jax.Array]
+"""The log likelihood, the attempts and the model steps."""
+
 
 def run(study: Study) -> Report:
     y = task.returns(LENGTH)
     tuning_key, key = jax.random.split(study.key)
     log_thresholds = _tune_thresholds(tuning_key, y)
     arguments = key, task.MODEL, y, log_thresholds
-    contenders = {
+    contenders: dict[str, Callable[..., Outcome]] = {
         "lane pool": _lane_pool,
         "vmap, an attempt at a time": _restart_by_attempt,
         "vmap, restarting at once": _restart_by_step,
@@ -65,10 +69,6 @@ def _tune_thresholds(key: jax.Array, y: jax.Array) -> jax.Array:
         pilot = smcjax.rejection_control(key, task.MODEL, y, STREAMS, **options)  # type: ignore[arg-type]
         low, high = (level, high) if STREAMS / pilot.attempts > ACCEPTANCE else (low, level)
     return pilot.log_thresholds
-
-
-Outcome = tuple[jax.Array, jax.Array, jax.Array]
-"""The log likelihood, the attempts and the model steps."""
 
 
 def _lane_pool(

@@ -53,7 +53,8 @@ def run(job: Job, options: Options) -> Report:
     """Filter the series once."""
     extras = {"record": options.record.build(job), "progress": job.progress("Filtering")}
     result = _filter(job.key, job.model, job.y, options, **extras)
-    rows = [["local step", options.step], ["resampling steps", int(result.resampled.sum())]]
+    steps = int(result.resampled.sum())
+    rows: list[list] = [["local step", options.step], ["resampling steps", steps]]
     return sampling.sampler_report(job, result, "Local Monte Carlo", rows)
 
 

@@ -64,7 +64,7 @@ def run(job: Job, options: Options) -> Report:
     report.frames["smoothed"] = {"time": job.data.axis, **observed, **_columns(past)}
     if options.forecast:
         last = jax.tree.map(lambda paths: paths[-1], result.paths)
-        streams = smcjax.WeightedStreams(last, np.zeros(count), len(job.data))
+        streams = smcjax.WeightedStreams(last, jax.numpy.zeros(count), len(job.data))
         drawn = smcjax.forecast(forecast_key, job.model, streams, options.forecast)
         report.check(drawn)
         arrays["forecast"] = {"state": drawn.states, "y": drawn.observations}

@@ -37,7 +37,7 @@ def run(study: Study) -> Report:
     cost = Estimate(float(controlled.model_steps) / attempts, taken.std() / np.sqrt(attempts))
     ours = {
         "survival": Estimate.of_mean(survived == length),
-        "survival_controlled": Estimate(chance, chance * float(controlled.log_likelihood_error())),
+        "survival_controlled": Estimate(chance, chance * float(controlled.log_likelihood_error)),
         "steps_survived": Estimate.of_mean(survived),
         "steps_taken": Estimate.of_mean(taken),
         "steps_per_attempt": cost,

@@ -138,7 +138,7 @@ def _climb(ascent: _Ascent, state: _State, index: jax.Array) -> tuple[_State, Fi
         grad=gradient,
         value_fn=lambda parts: -objective.run(key, space.join(parts)).log_likelihood,
     )
-    moved = state.position + space.join(updates)  # type: ignore[arg-type]
+    moved = state.position + space.join(updates)
     good = jnp.isfinite(value) & jnp.all(jnp.isfinite(score) & jnp.isfinite(moved))
     advance = _State(moved, state.position, optimizer_state)
     retreat = state._replace(position=(state.position + state.last_good) / 2)

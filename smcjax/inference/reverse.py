@@ -110,9 +110,9 @@ def filter_and_score(
 
 
 def _at_the_end(params: PyTree, state: FilterState) -> _Adjoint:
-    zeros = jax.tree.map(jnp.zeros_like, (params, _inexact(state.particles)))
+    score, particles = jax.tree.map(jnp.zeros_like, (params, _inexact(state.particles)))
     survivor = jnp.argmax(state.log_weights).astype(jnp.int32)
-    return _Adjoint(*zeros, jnp.exp(state.log_weights), survivor)
+    return _Adjoint(score, particles, jnp.exp(state.log_weights), survivor)
 
 
 def _through_step(
@@ -131,14 +131,14 @@ def _through_step(
     def extend(params: PyTree, inexact: list[jax.Array]) -> tuple[list[jax.Array], jax.Array]:
         sampler, y = build(params)
         moving = iter(inexact)
-        copies = layout.unflatten(next(moving) if _inexact(leaf) else leaf for leaf in leaves)
+        copies = jax.tree.unflatten(layout, [next(moving) if _inexact(x) else x for x in leaves])
         replay = dataclasses.replace(sampler.propagator, system=Replay(sampler.propagator.system))
         pairs = Streams((copies, _living(children, adjoint)), None)
         step = replay.extend(seed, numbers, pairs, take(y, t), t)
         log_ratio = jnp.asarray(step.log_ratio)
         if sampler.truncation is not None:
             log_ratio = sampler.truncation.cap(log_ratio, sampler.num_particles)
-        return _inexact(step.stream.particles[0]), step.log_weight + log_ratio
+        return _inexact(step.stream.particles[0]), log_ratio + step.log_weight
 
     _, pull_back = jax.vjp(extend, params, _inexact(leaves))
     score, particles = pull_back((adjoint.particles, adjoint.shares))
@@ -159,7 +159,7 @@ def _through_resampling(row: _Row, discount: jax.Array | None, adjoint: _Adjoint
         lambda children: children,
         (adjoint.particles, adjoint.shares),
     )
-    if row.parent_log_weights is not None:
+    if discount is not None and row.parent_log_weights is not None:
         shares += (1 - discount) * (jnp.exp(row.parent_log_weights) / len(shares) - shares)
     return _Adjoint(adjoint.params, particles, shares, row.ancestors[adjoint.survivor])
 

@@ -171,8 +171,11 @@ def require_scalar(what: str, value: jax.typing.ArrayLike) -> None:
 
 def require_same_shapes(later: str, new: PyTree, first: str, old: PyTree) -> None:
     """A compiled loop cannot carry a state whose shape changes."""
-    shapes = [[jnp.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (new, old)]
-    if jax.tree.structure(new) != jax.tree.structure(old) or shapes[0] != shapes[1]:
+    layouts = [
+        (jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)])
+        for tree in (new, old)
+    ]
+    if layouts[0] != layouts[1]:
         raise ValueError(
             f"{later} returns a state of shape {jax.tree.map(jnp.shape, new)}, but {first} one "
             f"of {jax.tree.map(jnp.shape, old)}. A state must keep its structure and shapes."

@@ -208,7 +208,7 @@ class ParticleFilter:
             log_ratio = self.truncation.cap(log_ratio, self.num_particles)
         if step.status is not None:
             status = jnp.maximum(status, jnp.max(reported_status(step, log_weights)))
-        log_weights = reweigh(log_weights, step.log_weight + log_ratio)
+        log_weights = reweigh(log_weights, log_ratio + step.log_weight)
         return Advance(step.stream, log_weights, ancestors, resampled, status)
 
     def _select(self, state: FilterState, y: PyTree) -> Advance:

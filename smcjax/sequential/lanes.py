@@ -145,5 +145,8 @@ def refill(
     return Refill(pool.slots, jnp.maximum(wanted - pool.filled, 0), pool.rounds)
 
 
-def _add_pairs(a: tuple[jax.Array, ...], b: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+_Pair = tuple[jax.Array, jax.Array]
+
+
+def _add_pairs(a: _Pair, b: _Pair) -> _Pair:
     return a[0] + b[0], a[1] + b[1]

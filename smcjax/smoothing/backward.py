@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 from smcjax.inputs import PyTree, as_key, require_count
 from smcjax.keys import fast_key
-from smcjax.loop import Progress, run_loop
+from smcjax.loop import Progress, half_of, run_loop
 from smcjax.model import Model, StateSpaceModel
 from smcjax.pytrees import pytree, static, take
 from smcjax.sequential.adapters import require_scalar
@@ -79,13 +79,10 @@ def smooth(
     count = sampler.num_particles if num_paths is None else require_count("num_paths", num_paths)
     moves = require_count("num_moves", num_moves)
 
-    def half(number: int) -> Progress | None:
-        return None if progress is None else lambda done, n: progress(number * n + done, 2 * n)
-
-    filtered = sampler.run(filter_key, y, progress=half(0))
+    filtered = sampler.run(filter_key, y, progress=half_of(progress, 0))
     plan = _Plan(backward_key, bare, filtered.records, moves)
     last = _choose_last(plan, count)
-    _, rows = run_loop(Partial(_step_back, plan), last, len(filtered.ess), half(1))
+    _, rows = run_loop(Partial(_step_back, plan), last, len(filtered.ess), half_of(progress, 1))
     result = _collect(filtered, rows)
     warn_if_failed(result)
     return result

@@ -97,7 +97,7 @@ def _forecast(
             return jax.vmap(lambda key, x: simulate_step(system, key, x, t))(keys, states)
 
         drawn = with_generator("auto", draw)
-        return (drawn.states, first_failure(*failure, _status_of(drawn), t)), drawn
+        return (drawn.states, first_failure(failure[0], failure[1], _status_of(drawn), t)), drawn
 
     start = take(particles, chosen), tuple(jnp.int32(part) for part in failure)
     (_, failure), paths = lax.scan(advance, start, jnp.int32(seen) + jnp.arange(length, dtype="i4"))
