@@ -83,8 +83,8 @@ def run(job: Job, options: Options) -> Report:
     report.frames["fitted"] = fitted
     report.figures["fitted"] = functools.partial(_plot, job.data.name, fitted, None)
     if horizon:
-        ahead = dglm.forecast(forecast_key, model, posterior, horizon, num_samples=_FORECAST_DRAWS)
-        band = _band(np.asarray(ahead.observations))
+        ahead = dglm.forecast(forecast_key, model, posterior, horizon, num_paths=_FORECAST_DRAWS)
+        band = _band(np.asarray(ahead.observations).T)
         report.values["forecast"] = band
         report.frames["forecast"] = future = {"time": axis[len(y) :], **band}
         recent = {name: column[-max(5 * horizon, 30) :] for name, column in fitted.items()}

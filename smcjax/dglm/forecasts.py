@@ -23,9 +23,9 @@ class Forecast(Checked):
     """Joint draws of the next steps.
 
     Attributes:
-        observations: y, (samples, steps). A value too large to hold is inf, and sets the status.
-        means: E[y | η], (samples, steps).
-        states: θ, (samples, steps, p).
+        observations: y, (steps, paths). A value too large to hold is inf, and sets the status.
+        means: E[y | η], (steps, paths).
+        states: θ, (steps, paths, p).
         failed_at: The first step ahead, from 0, at which a draw is not finite, or -1.
     """
 
@@ -39,17 +39,17 @@ class Forecast(Checked):
         """The ends, each (steps,), of the central predictive interval of y."""
         require_between("probability", probability, 0, 1)
         tail = (1 - probability) / 2
-        low = jnp.quantile(self.observations, tail, axis=-2, method="lower")
-        return low, jnp.quantile(self.observations, 1 - tail, axis=-2, method="higher")
+        low = jnp.quantile(self.observations, tail, axis=-1, method="lower")
+        return low, jnp.quantile(self.observations, 1 - tail, axis=-1, method="higher")
 
 
 def forecast(
     key: jax.Array,
     model: Model,
-    fit: Posterior | ForwardResult,
+    result: Posterior | ForwardResult,
     num_steps: int,
     *,
-    num_samples: int = 4000,
+    num_paths: int = 4000,
 ) -> Forecast:
     """Simulate `num_steps` steps past the end of the series. Covariates have to reach that far.
 
@@ -61,21 +61,21 @@ def forecast(
     >>> ahead = dglm.forecast(jax.random.key(0), model, dglm.forward_filter(model, [4, 2, 5]), 6)
     >>> low, high = ahead.interval(0.9)
     >>> ahead.observations.shape, high.shape
-    ((4000, 6), (6,))
+    ((6, 4000), (6,))
     """
     require_count("num_steps", num_steps)
-    require_count("num_samples", num_samples)
-    if isinstance(fit, Posterior):
-        _require_draws(model, fit)
+    require_count("num_paths", num_paths)
+    if isinstance(result, Posterior):
+        _require_draws(model, result)
     else:
-        require_match(model, fit)
-    if concrete(fit.status) is not None:
-        fit.check()
-    if (known := concrete(_seen(fit))) is not None:
+        require_match(model, result)
+    if concrete(result.status) is not None:
+        result.check()
+    if (known := concrete(_seen(result))) is not None:
         model.require_length(int(known) + num_steps)
-    result = _simulate(as_key(key), model, fit, num_steps, num_samples)
-    warn_if_failed(result)
-    return result
+    future = _simulate(as_key(key), model, result, num_steps, num_paths)
+    warn_if_failed(future)
+    return future
 
 
 def _require_draws(model: Model, posterior: Posterior) -> None:
@@ -89,31 +89,29 @@ def _require_draws(model: Model, posterior: Posterior) -> None:
         )
 
 
-def _seen(fit: Posterior | ForwardResult) -> jax.Array | int:
-    return fit.details["seen"] if isinstance(fit, Posterior) else len(fit.means)
+def _seen(result: Posterior | ForwardResult) -> jax.Array | int:
+    return result.details["seen"] if isinstance(result, Posterior) else len(result.means)
 
 
 def _starts(
-    key: jax.Array, model: Model, fit: Posterior | ForwardResult, count: int
+    key: jax.Array, model: Model, result: Posterior | ForwardResult, count: int
 ) -> tuple[dict, jax.Array]:
     """Draws of the unknown parameters and of the last state."""
-    if isinstance(fit, ForwardResult):
-        return {}, fit.means[-1] + matvec(
-            fit.roots[-1], jax.random.normal(key, (count, model.num_states))
-        )
-    last = fit.draws["final_state"] if "final_state" in fit.draws else fit.draws["states"][:, :, -1]
+    if isinstance(result, ForwardResult):
+        noise = jax.random.normal(key, (count, model.num_states))
+        return {}, result.means[-1] + matvec(result.roots[-1], noise)
+    draws = jax.tree.map(jnp.asarray, result.draws)
+    last = draws["final_state"] if "final_state" in draws else draws["states"][:, :, -1]
     chains, samples = last.shape[:2]
     picks = np.divmod(np.arange(count) * (chains * samples) // count, samples)
-    return {name: jnp.asarray(fit.draws[name])[picks] for name in model.priors}, jnp.asarray(last)[
-        picks
-    ]
+    return {name: draws[name][picks] for name in model.priors}, last[picks]
 
 
 @functools.partial(jax.jit, static_argnames=("num_steps", "count"))
 def _simulate(
-    key: jax.Array, model: Model, fit: Posterior | ForwardResult, num_steps: int, count: int
+    key: jax.Array, model: Model, result: Posterior | ForwardResult, num_steps: int, count: int
 ) -> Forecast:
-    times, seeds = _seen(fit) + jnp.arange(num_steps), draw_seeds(key, 2)
+    times, seeds = _seen(result) + jnp.arange(num_steps), draw_seeds(key, 2)
 
     def simulate_one(number: jax.Array, values: dict, start: jax.Array) -> tuple[jax.Array, ...]:
         fixed = model.fix(values)
@@ -121,9 +119,8 @@ def _simulate(
         noise = jax.random.normal(
             key_at(seeds[0], 1, number), (num_steps, system.loading.shape[-1])
         )
-        states = propagate(start, system.transition, system.drift + matvec(system.loading, noise))[
-            1:
-        ]
+        shocks = system.drift + matvec(system.loading, noise)
+        states = propagate(start, system.transition, shocks)[1:]
         eta = system.predictor(states)
         return (
             family.sample(key_at(seeds[1], 0, number, "threefry2x32"), eta),
@@ -131,14 +128,14 @@ def _simulate(
             states,
         )
 
-    y, expected, states = jax.vmap(simulate_one)(
-        jnp.arange(count), *_starts(key_at(seeds[0]), model, fit, count)
+    y, expected, states = jax.vmap(simulate_one, out_axes=1)(
+        jnp.arange(count), *_starts(key_at(seeds[0]), model, result, count)
     )
     outcomes = jnp.select(
         [
             ~model.covers(times),
-            jnp.any(jnp.isnan(y) | jnp.isnan(expected), axis=0),
-            jnp.any(jnp.isinf(y), axis=0),
+            jnp.any(jnp.isnan(y) | jnp.isnan(expected), axis=1),
+            jnp.any(jnp.isinf(y), axis=1),
         ],
         [Status.CAPACITY_EXCEEDED, Status.MODEL_NAN, Status.OVERFLOW],
         Status.OK,

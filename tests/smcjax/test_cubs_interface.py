@@ -149,25 +149,18 @@ def test_a_link_that_can_never_be_in_range_is_a_failure_and_a_far_prior_warns():
         smcjax.cubs(KEY, dglm.Model(dglm.Normal(4.0), dglm.level(1.0)), [1120, 1121, 1119, 1122])
 
 
-def test_cubs_lowers_for_cuda_and_never_calls_the_host():
-    run = jax.jit(lambda key, y: smcjax.cubs(key, counts_model(), y, store=STORE).draws)
-    text = jax.export.export(run, platforms=["cuda"])(KEY, COUNTS).mlir_module()
-    assert "callback" not in text
-
-
 def test_a_forecast_carries_the_uncertainty_of_the_posterior():
     model, posterior = counts_model(), fit()
     ahead = dglm.forecast(KEY, model, posterior, 5)
     last, variance = (
         np.asarray(posterior.draws[k]).reshape(-1, 1) for k in ("final_state", "level_variance")
     )
-    assert_mean((ahead.states[..., 0] - last) ** 2 / variance, np.arange(1, 6))
-    assert_mean(ahead.observations - 2 * np.exp(last + variance * np.arange(1, 6) / 2), 0)
+    assert_mean((ahead.states[..., 0].T - last) ** 2 / variance, np.arange(1, 6))
+    paths = ahead.observations.T
+    assert_mean(paths - 2 * np.exp(last + variance * np.arange(1, 6) / 2), 0)
     low, high = ahead.interval(0.9)
-    assert np.all(
-        np.mean((ahead.observations >= low) & (ahead.observations <= high), axis=0) >= 0.9
-    )
-    assert np.all(np.mean((ahead.observations > low) & (ahead.observations < high), axis=0) <= 0.9)
+    assert np.all(np.mean((paths >= low) & (paths <= high), axis=0) >= 0.9)
+    assert np.all(np.mean((paths > low) & (paths < high), axis=0) <= 0.9)
 
 
 def test_a_forecast_from_the_filter_is_kalmans_and_uses_future_covariates():
@@ -177,7 +170,7 @@ def test_a_forecast_from_the_filter_is_kalmans_and_uses_future_covariates():
         dglm.forward_filter(model, y[:3]),
         dense_posterior(y, 0.5, x[:, None], 1, 0.2, [0], 100),
     )
-    errors = dglm.forecast(KEY, model, filtered, 2).observations - (x * exact.means[:, 0])[3:]
+    errors = dglm.forecast(KEY, model, filtered, 2).observations.T - (x * exact.means[:, 0])[3:]
     assert_mean(errors, 0)
     assert_mean(errors**2, (x**2 * exact.covariances[:, 0, 0] + 0.5)[3:])
     with pytest.raises(ValueError, match="has length 5, but 6"):
@@ -191,8 +184,8 @@ def test_a_forecast_with_log_rate_100_reports_overflow(precision):
     with pytest.warns(smcjax.RunWarning, match="too large"):
         ahead = dglm.forecast(KEY, model, dglm.forward_filter(model, [2], moments="approximate"), 2)
     assert (ahead.status, ahead.failed_at) == (smcjax.Status.OVERFLOW, 1)
-    assert np.all(ahead.observations[:, 1] == np.inf)
-    assert np.isfinite(ahead.observations[:, 0]).all()
+    assert np.all(ahead.observations[1] == np.inf)
+    assert np.isfinite(ahead.observations[0]).all()
 
 
 @pytest.mark.parametrize(

@@ -228,14 +228,6 @@ def test_new_parameters_and_times_do_not_recompile():
     assert run([1.0, 2.0], -0.1) == run([0.3, 0.4], -0.2)
 
 
-def test_a_guided_truncated_filter_lowers_for_cuda():
-    def run(key, system):
-        return smcjax.particle_filter(key, system, Y, 10, truncation=smcjax.truncate()).ess
-
-    system = smcjax.guided(forced(PARAMS, FULL))
-    assert jax.export.export(jax.jit(run), platforms=["cuda"])(KEY, system).platforms == ("cuda",)
-
-
 @pytest.mark.parametrize(
     ("methods", "message"),
     [

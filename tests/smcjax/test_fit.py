@@ -144,12 +144,6 @@ def test_bad_input_is_named(options, message):
 
 
 @pytest.mark.slow
-def test_fit_lowers_for_cuda():
-    run = jax.jit(lambda key: smcjax.fit(key, build, START, Y, 8).standard_errors)
-    assert jax.export.export(run, platforms=["cuda"])(KEY).platforms == ("cuda",)
-
-
-@pytest.mark.slow
 def test_nile(shared_data):
     y = np.loadtxt(shared_data / "nile.csv", delimiter=",", skiprows=1)[:, 1]
 

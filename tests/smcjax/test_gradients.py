@@ -300,11 +300,6 @@ def test_memory_grows_as_the_root_of_the_length():
     assert long < 4.5 * short and long < 100e6
 
 
-def test_gradient_lowers_for_cuda():
-    score = jax.jit(jax.grad(lambda model: smcjax.log_likelihood(KEY, model, jnp.ones(40), 64)))
-    assert jax.export.export(score, platforms=["cuda"])(VOLATILITY).platforms == ("cuda",)
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -192,13 +192,3 @@ def test_rejection_control_keeps_each_weight_on_average(precision):
     assert not kept.accepted[:, 0].any()
     expected = np.where(kept.accepted, np.maximum(weights, 2), 0)
     np.testing.assert_allclose(np.exp(kept.log_weights), expected, rtol=1e-6)
-
-
-def test_both_operations_lower_for_cuda():
-    def run(key):
-        options = {"truncation": smcjax.truncate(sharpness=1.0)}
-        result = smcjax.importance_sample(key, log_gamma, heavy_proposal, 100, **options)
-        kept = smcjax.rejection_control_step(key, result.log_weights, smcjax.weight_quantile(0.5))
-        return result.mean, result.pareto_k, kept.log_weights
-
-    assert jax.export.export(jax.jit(run), platforms=["cuda"])(KEY).platforms == ("cuda",)

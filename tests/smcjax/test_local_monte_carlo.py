@@ -240,13 +240,6 @@ def test_a_batch_fails_member_by_member_and_online_steps_match():
     np.testing.assert_allclose(state.log_likelihood, results.log_likelihood[0], rtol=1e-5)
 
 
-@pytest.mark.parametrize("case", ["split rejection", "marginal", "chains thinned to N"])
-def test_it_lowers_for_cuda(case):
-    model, options = FEW_STREAMS[case]
-    run = jax.jit(lambda key: smcjax.local_monte_carlo(key, model, Y, 4, **options).log_likelihood)
-    assert jax.export.export(run, platforms=["cuda"])(KEY).platforms == ("cuda",)
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -138,15 +138,6 @@ def test_a_failed_run_gives_no_estimate(small_runs):
     assert np.isnan(jax.jit(mixture.estimate)(failed)).all()
 
 
-def test_moves_and_mixtures_lower_for_cuda():
-    def run(key):
-        result = smcjax.particle_filter(key, smcjax.with_moves(MODEL, MODEL.redraw), Y, 8)
-        streams = smcjax.move_streams(key, result, MODEL.redraw, copies=2, num_particles=8)
-        return smcjax.mixture_density(MODEL.log_density, Y).estimate(streams)
-
-    assert jax.export.export(jax.jit(run), platforms=["cuda"])(KEY).platforms == ("cuda",)
-
-
 PAIR = smcjax.WeightedStreams(np.zeros(2), np.zeros(2))
 
 

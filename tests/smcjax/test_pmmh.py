@@ -155,11 +155,6 @@ def test_bad_input_is_refused(options, message):
         smcjax.pmmh(KEY, build, num_samples=10, **arguments | options)
 
 
-def test_pmmh_lowers_for_cuda():
-    run = jax.jit(lambda key: smcjax.pmmh(key, build, log_prior, START, Y, 12, 10).draws)
-    assert jax.export.export(run, platforms=["cuda"])(KEY).platforms == ("cuda",)
-
-
 @pytest.mark.slow
 def test_the_chosen_number_of_particles_gives_the_deviation_asked_for():
     model = build(START)

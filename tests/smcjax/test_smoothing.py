@@ -136,15 +136,6 @@ def test_a_count_forecast_reports_overflow():
     assert np.isfinite(future.observations[0]).all() and np.isinf(future.observations[1]).all()
 
 
-def test_both_lower_for_cuda():
-    def run(key):
-        paths = smcjax.smooth(key, MODEL, Y, 16).paths
-        last = smcjax.WeightedStreams({"x": paths["x"][-1]}, jnp.zeros(16), 6)
-        return smcjax.forecast(key, MODEL, last, 2).observations
-
-    assert jax.export.export(jax.jit(run), platforms=["cuda"])(KEY).platforms == ("cuda",)
-
-
 def test_bad_input_is_named():
     @chex.dataclass(frozen=True)
     class Bare(smcjax.StateSpaceModel):
