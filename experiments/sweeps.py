@@ -109,7 +109,7 @@ class Sweep:
         report.values.update(log_likelihood=value[best], log_likelihood_error=error[best])
         report.values.update(num_runs=self.num_runs, num_failed=failed.sum())
         if getattr(self.options, "truncation", None) is not None:
-            report.notes.append("Truncation biases the likelihood downward.")
+            report.notes.append("Truncation biases the likelihood.")
         if points:
             report.values["best"] = {name: values[best] for name, values in points.items()}
             report.frames["profile"] = points | pooled

@@ -30,7 +30,7 @@ def run(job: Job, options: Options) -> Report:
     report.values.update(num_resamplings=resampled.sum(), biased=result.biased)
     report.arrays["resampled"] = resampled
     if result.biased:
-        report.notes.append("Truncation biases the likelihood downward.")
+        report.notes.append("Truncation biases the likelihood.")
     if not report.failure and report.values["min_ess"] < min(_LOW_ESS, options.num_particles / 10):
         step = report.arrays["ess"].argmin()
         report.notes.append(

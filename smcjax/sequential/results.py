@@ -97,7 +97,7 @@ class FilterResult(Result):
 
     Attributes:
         resampled: Whether the particles were resampled before the draw of step t, shape (T,).
-        biased: True under truncation, which biases the likelihood downward.
+        biased: True under truncation, which biases the likelihood.
     """
 
     resampled: jax.Array
