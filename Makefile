@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: setup demo test test-slow lint types
+.PHONY: setup demo test test-docs test-slow lint types
 
 setup: $(VENV)/.installed
 
@@ -16,6 +16,10 @@ demo: setup
 
 test: setup
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+# The manual's code, the notebooks, clean installs and the export for CUDA.
+test-docs: setup
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow tests/project -k "not docstring"
 
 test-slow: setup
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow

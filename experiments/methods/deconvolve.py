@@ -24,7 +24,7 @@ class Gibbs(Section):
     length: Count = 50
     num_chains: Count = 10
     num_warmup: pydantic.NonNegativeInt = 500
-    thinning: Count = 20
+    thin: Count = 20
     discard: pydantic.NonNegativeInt = 0
 
 

@@ -36,7 +36,7 @@ def gibbs_start(
     *,
     num_chains: int = 10,
     num_warmup: int = 500,
-    thinning: int = 20,
+    thin: int = 20,
     discard: int = 0,
 ) -> GibbsStart:
     """Draw streams from p(x | y) for the first samples `y`, with the Gibbs sampler.
@@ -53,7 +53,7 @@ def gibbs_start(
         num_chains: How many chains start, each from random symbols.
         num_warmup: How many sweeps to drop. A known noise variance is lowered to its value from
             the power of y over the first half of them, or no chain would leave its start.
-        thinning: The sweeps from one kept draw to the next.
+        thin: The sweeps from one kept draw to the next.
         discard: How many of the last symbols to drop, since few samples bear on them. The filter
             then takes in their samples a second time, so only 0 leaves it exact.
 
@@ -66,7 +66,7 @@ def gibbs_start(
     (6, 20)
     """
     y = as_samples(model, y)
-    counts = {"num_particles": num_particles, "num_chains": num_chains, "thinning": thinning}
+    counts = {"num_particles": num_particles, "num_chains": num_chains, "thin": thin}
     for name, value in counts.items():
         require_whole(name, value, 1)
     require_whole("num_warmup", num_warmup, 0)
@@ -74,7 +74,7 @@ def gibbs_start(
     if discard >= len(y):
         raise ValueError(f"y has {len(y)} samples, but needs more than discard = {discard}.")
     chains = min(num_chains, num_particles)
-    return _run(key, model, y, num_warmup, thinning, num_particles, chains, len(y) - discard)
+    return _run(key, model, y, num_warmup, thin, num_particles, chains, len(y) - discard)
 
 
 @functools.partial(jax.jit, static_argnames=("count", "num_chains", "seen"))
@@ -83,7 +83,7 @@ def _run(
     model: BlindDeconvolution,
     y: jax.Array,
     num_warmup: int,
-    thinning: int,
+    thin: int,
     count: int,
     num_chains: int,
     seen: int,
@@ -101,8 +101,8 @@ def _run(
             return _sweep(jax.random.fold_in(key, i), model, y, chain)
 
         def draw(chain: _Chain, k: jax.Array) -> tuple[_Chain, _Chain]:
-            first = jnp.where(k == 0, 0, num_warmup + k * thinning)
-            chain = lax.fori_loop(first, num_warmup + (k + 1) * thinning, sweep, chain)
+            first = jnp.where(k == 0, 0, num_warmup + k * thin)
+            chain = lax.fori_loop(first, num_warmup + (k + 1) * thin, sweep, chain)
             return chain, chain
 
         first = _Chain(model.source.sample(start_key, len(y) + model.order + 1), hottest)

@@ -141,7 +141,7 @@ def test_filter_goes_on_from_a_gibbs_start():
 
     def run(key):
         start_key, key = jax.random.split(key)
-        start = gibbs_start(start_key, model, Y[:2], 40, num_chains=40, num_warmup=50, thinning=1)
+        start = gibbs_start(start_key, model, Y[:2], 40, num_chains=40, num_warmup=50, thin=1)
         return deconvolve(key, model, Y[2:], 40, start=start, schedule=smcjax.every(1))
 
     restored, early = replicates(run), enumerate_posterior(model, Y[:2])

@@ -202,7 +202,7 @@ def test_bad_fields_are_named(field, value):
         (lambda: deconvolve(KEY, MODEL, [1.0], 10, start=3), "gibbs_start"),
         (lambda: gibbs_start(KEY, MODEL, [1.0, np.inf], 10), "finite"),
         (lambda: gibbs_start(KEY, MODEL, [1.0], 10, discard=1), "discard"),
-        (lambda: gibbs_start(KEY, MODEL, [1.0], 10, thinning=0), "thinning"),
+        (lambda: gibbs_start(KEY, MODEL, [1.0], 10, thin=0), "thin"),
         (lambda: coarse_start(KEY, MODEL, [1.0], 10, alphabet=[1, 1]), "alphabet"),
         (lambda: coarse_start(KEY, MODEL, [1.0], 10, alphabet=qam(4)), "complex"),
         (lambda: coarse_start(KEY, MODEL, [1.0], 10, alphabet=[0, 2], inflation=0), "inflation"),

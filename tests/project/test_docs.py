@@ -1,9 +1,11 @@
 """The code in the README, the docs, the docstrings and the notebooks runs."""
 
 import doctest
+import os
 import re
 import sys
 import types
+from pathlib import Path
 
 import pytest
 from project import PAGES, ROOT, modules
@@ -65,8 +67,10 @@ def test_the_example_of_a_docstring_holds(example, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=name_of)
-def test_a_notebook_runs_without_error_or_warning(path, tmp_path):
+def test_a_notebook_runs_without_error_or_warning(path, tmp_path, monkeypatch):
     nbclient, nbformat = map(pytest.importorskip, ("nbclient", "nbformat"))
+    # The kernel is whichever `python` comes first on the path.
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     notebook = nbformat.read(path, as_version=4)
     nbclient.execute(notebook, cwd=tmp_path, timeout=600)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

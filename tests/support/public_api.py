@@ -49,7 +49,8 @@ def _object(name, value):
     ours = [base for base in value.__mro__ if base.__module__.startswith("smcjax")]
     members = {key: item for base in reversed(ours) for key, item in vars(base).items()}
     fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
-    lines = [f"{name}({', '.join(field.name for field in fields)})" if fields else name]
+    shown = [field.name for field in fields if not field.name.startswith("_")]
+    lines = [f"{name}({', '.join(shown)})" if fields else name]
     if not fields and "__init__" in members:
         lines = [name + _signature(value)]
     for key in members.keys() - {field.name for field in fields}:
