@@ -14,6 +14,7 @@ from smcjax.experiments.study import Study
 slow = pytest.mark.slow
 
 
+@pytest.mark.slow
 def test_complex_samples_from_two_columns_of_a_file(tmp_path):
     rng = np.random.default_rng(0)
     sent = rng.choice([-1.0, 1.0], 41)

@@ -12,6 +12,7 @@ def settings(*pairs):
     return [part for pair in pairs for part in ("--set", pair)]
 
 
+@pytest.mark.slow
 def test_smooth_stores_bands_a_forecast_and_a_figure(tmp_path):
     small = settings("data.simulate=60", "method.num_particles=200", "method.forecast=3")
     summary = command_line.summary("run", "smooth_volatility", *small, "--out", tmp_path)

@@ -72,6 +72,7 @@ def exact_posterior(symmetric, points):
     return np.log(evidence), unnormalised(points) / evidence, widths * grid @ on_grid / evidence
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("symmetric", "moved"), [(True, False), (True, True), (False, True)])
 def test_the_posterior_against_quadrature(symmetric, moved):
     model, points = BayesianDisequilibrium(symmetric), np.array([0.1, 0.5, 0.9])

@@ -167,7 +167,8 @@ def test_online_steps_equal_the_scan_and_a_scalar_recursion():
         online.step(online.init(), -1)
 
 
-@pytest.mark.parametrize("name", ["binomial", pytest.param("gamma", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["binomial", "gamma"])
 def test_the_predictive_likelihood_is_differentiable(name, float64):
     def log_likelihood(p):
         family = {

@@ -109,9 +109,8 @@ def test_the_likelihood_is_unbiased_for_the_euler_scheme(adapter, loadings, bits
         assert_unbiased(estimates(adapter(forced(PARAMS, loadings)), Y), kalman(PARAMS, loadings))
 
 
-@pytest.mark.parametrize(
-    "adapter", [smcjax.bootstrap, pytest.param(smcjax.guided, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("adapter", [smcjax.bootstrap, smcjax.guided])
 def test_the_gradient_estimates_the_score(adapter):
     def log_likelihood(params, key):
         system = adapter(forced(params, SINGULAR))
@@ -195,6 +194,7 @@ def test_guiding_cuts_the_variance_where_observations_are_sharp():
     assert np.var(plain) > 10 * np.var(steered)
 
 
+@pytest.mark.slow
 def test_a_constraint_leaves_the_guided_weights_exact():
     model = Clipped(grid=smcjax.time_grid([0.1], start=0.0, num_steps=2))
     first, second = np.sqrt(0.05) * np.random.default_rng(0).normal(size=(2, 2_000_000))

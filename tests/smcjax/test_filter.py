@@ -50,6 +50,7 @@ def test_every_schedule_is_unbiased(schedule):
     assert_unbiased(draws, EXACT.log_likelihood)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("schedule", ["never", "ess", "always"])
 def test_unbiased_in_float64(schedule, float64):
     draws = estimates(Drift(), DRIFT_SERIES, 5, schedule=SCHEDULES[schedule])

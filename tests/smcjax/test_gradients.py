@@ -121,6 +121,7 @@ def test_gradient_of_the_likelihood_is_unbiased_at_twenty_particles(estimator, a
     assert_unbiased_gradient(*replicate(value, point, 4000), exact(point), score)
 
 
+@pytest.mark.slow
 def test_value_and_gradient_are_the_filters_own_across_blocks(float64, monkeypatch):
     monkeypatch.setattr("smcjax.inference.reverse._FREE_BYTES", 0)
     y = np.random.default_rng(0).normal(size=75)

@@ -99,6 +99,7 @@ def test_dependent_streams_have_no_standard_errors_or_replay():
         smcjax.replay_paths(Drift(), DRIFT_SERIES, result)
 
 
+@pytest.mark.slow
 def test_partial_control_takes_steps_in_proportion_to_the_length():
     def late_minus_early_cost(key):
         sampler = smcjax.RejectionControl.of(
@@ -128,6 +129,7 @@ def test_under_vmap_only_the_member_that_cannot_accept_fails(precision):
         results.check()
 
 
+@pytest.mark.slow
 def test_streams_that_all_die_are_restarted_without_bias():
     # P(|x - 2| < 1) for a standard normal x, over the width 2. Most first pairs both miss.
     exact = np.log((0.9986501 - 0.8413447) / 2)
