@@ -29,8 +29,8 @@ class Timing:
 
     @property
     def seconds(self) -> float:
-        """The median time of a call once compiled."""
-        return statistics.median(self.repeats)
+        """The median time of a call once compiled; with no repeats, the time of the first."""
+        return statistics.median(self.repeats or [self.first_call])
 
     @property
     def compile_seconds(self) -> float:

@@ -32,7 +32,7 @@ def pytree(cls: _Class) -> _Class:
 
     def flatten(node: Any) -> tuple[list, tuple]:
         children = [getattr(node, name) for name in traced]
-        kinds = tuple(type(child) for child in children if dataclasses.is_dataclass(child))
+        kinds = tuple(type(child) for child in children if _is_dataclass_node(child))
         return children, (tuple(getattr(node, name) for name in fixed), kinds)
 
     def flatten_with_keys(node: Any) -> tuple[list, tuple]:
@@ -44,6 +44,11 @@ def pytree(cls: _Class) -> _Class:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
+
+
+def _is_dataclass_node(value: Any) -> bool:
+    # JAX's own stand-ins for arrays can be dataclasses, and those must not change the structure.
+    return dataclasses.is_dataclass(value) and not jax.tree_util.all_leaves([value])
 
 
 def take(tree: PyTree, indices: ArrayLike) -> PyTree:

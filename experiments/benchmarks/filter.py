@@ -41,7 +41,7 @@ def run(study: Study) -> Report:
     )
     report.add_table("Log likelihoods", [*case_columns, "smcjax", *peers], estimates)
     report.notes.append(
-        "Medians of interleaved calls, each under jit and compiled beforehand. Targets: the "
+        "Interleaved calls, each under jit and compiled beforehand. Targets: the "
         "fastest peer takes 3 times as long in float32 and 2 times in float64, and adaptive "
         "resampling is within 2 times the floor."
     )
@@ -61,7 +61,11 @@ def _time_case(
         runs[peer] = task.FILTERS[peer](size, adaptive), study.key
         runs[f"{peer}, philox"] = task.FILTERS[peer](size, adaptive), philox_key
     calls = {
-        name: functools.partial(jax.jit(run), key, task.MODEL, y)
+        name: functools.partial(
+            jax.jit(run).lower(key, task.MODEL, y).compile(), key, task.MODEL, y
+        )
         for name, (run, key) in runs.items()
     }
-    return time_calls(calls, 3 if size > 10_000 else 15, study.progress(label))
+    # A large call lasts seconds, so by default it is made once.
+    repeats = 7 if size < 10_000 else 3 * study.full
+    return time_calls(calls, repeats, study.progress(label))

@@ -31,3 +31,9 @@ def test_users_registered_dataclasses_differ_inside_a_sampler():
 
     one, other = (smcjax.ParticleFilter.of(new_model(), 10) for _ in range(2))
     assert jax.tree.structure(one) != jax.tree.structure(other)
+
+
+def test_a_program_compiled_ahead_of_time_accepts_the_librarys_classes():
+    schedule = smcjax.ess_below(0.5)
+    due = jax.jit(lambda schedule: schedule.due(1, 0.4, 0))
+    assert due.lower(schedule).compile()(schedule)
