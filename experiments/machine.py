@@ -101,6 +101,18 @@ def precision(*choices: str | None) -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def precision_in_all_threads(choice: str) -> Iterator[None]:
+    """As `precision`, for a peer library whose host callbacks run in a thread of their own."""
+    before = jax.enable_x64.get_global()
+    jax.config.update("jax_enable_x64", choice == "float64")
+    try:
+        with precision(choice):
+            yield
+    finally:
+        jax.config.update("jax_enable_x64", before)
+
+
 def describe() -> dict[str, Any]:
     """The versions, device and precision, for a summary."""
     packages = {"smcjax": "smcjax-toolkit", "jax": "jax", "jaxlib": "jaxlib", "numpy": "numpy"}
