@@ -24,7 +24,7 @@ def run(study: Study) -> Report:
     for size, adaptive in itertools.product(SIZES, (True, False)):
         case = [size, "ESS < N/2" if adaptive else "always"]
         ours = _ours(size, adaptive)
-        runs: dict[str, task.Filter] = {
+        runs: dict[str, Any] = {
             "value": ours,
             "value and gradient": jax.value_and_grad(ours, argnums=1),
         }
