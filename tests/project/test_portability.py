@@ -44,7 +44,7 @@ def mcmc(kernel):
     def run(key, x, y):
         model = dglm.Model(dglm.Poisson(), dglm.trend(dglm.InverseGamma(2.0, x), 0.1))
         posterior = smcjax.cubs(key, model, y, num_samples=4, num_warmup=20, kernel=kernel)
-        return posterior, dglm.forecast(key, model, posterior, 2, num_samples=4)
+        return posterior, dglm.forecast(key, model, posterior, 2, num_paths=4)
 
     return run
 
