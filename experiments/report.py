@@ -31,6 +31,12 @@ class Estimate:
             spread = values.std(ddof=1) if values.size > 1 else math.nan
         return cls(float(values.mean()), spread / math.sqrt(values.size))
 
+    @classmethod
+    def of_count(cls, hits: Any, out_of: int) -> "Estimate":
+        """How many of `out_of` runs are hits at the rate seen, with its binomial error."""
+        rate = float(np.mean(hits))
+        return cls(out_of * rate, out_of * math.sqrt(rate * (1 - rate) / np.size(hits)))
+
     def __str__(self) -> str:
         value, error = float(self.value), float(self.error)
         if not (math.isfinite(value) and math.isfinite(error) and error > 0):

@@ -9,8 +9,10 @@ import numpy as np
 
 import smcjax
 from smcjax import dglm
+from smcjax.experiments.report import Estimate
 
 KERNELS = ("I", "II", "III", "IV", "V", "VI", "VII", "adaptive")
+MIXING = ("mean", "R-hat", "inefficiency")
 VAGUE = dglm.InverseGamma(0.001, 0.001)
 
 
@@ -20,9 +22,18 @@ class Run(NamedTuple):
     draws: dict[str, np.ndarray]
     acceptance: float
     seconds_per_iteration: float
+    thin: int
+
+    def describe(self, draws: np.ndarray) -> list:
+        """The cells under `MIXING` for one quantity. Inefficiency is in iterations."""
+        mean = Estimate(draws.mean(), smcjax.standard_error(draws))
+        inefficiency = self.thin * float(smcjax.inefficiency(draws))
+        return [mean, f"{smcjax.r_hat(draws):.3f}", round(inefficiency, 1)]
 
 
-def sample(key: jax.Array, model: dglm.Model, y: np.ndarray, kernel: str, **options: Any) -> Run:
+def sample(
+    key: jax.Array, model: dglm.Model, y: np.ndarray, kernel: str, thin: int, **options: Any
+) -> Run:
     """Run one kernel. Poor mixing is what the studies measure, so it does not warn."""
     marks = []
     with warnings.catch_warnings():
@@ -32,13 +43,15 @@ def sample(key: jax.Array, model: dglm.Model, y: np.ndarray, kernel: str, **opti
             model,
             y,
             kernel=kernel,
+            thin=thin,
             progress=lambda done, _: marks.append((done, time.perf_counter())),
             **options,
         )
     # The first mark comes after the piece that compiles.
     iterations, seconds = np.subtract(marks[-1], marks[0])
     draws = {name: np.asarray(values, float) for name, values in posterior.draws.items()}
-    return Run(draws, float(np.mean(posterior.acceptance_rates["states"])), seconds / iterations)
+    acceptance = float(np.mean(posterior.acceptance_rates["states"]))
+    return Run(draws, acceptance, seconds / iterations, thin)
 
 
 def box_plot(axes: Any, values: dict[str, Any], label: str) -> None:

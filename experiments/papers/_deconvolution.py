@@ -1,6 +1,9 @@
 """What the two deconvolution studies share: simulated sequences, and counting their errors."""
 
+import functools
+import os
 from collections.abc import Callable
+from multiprocessing.pool import ThreadPool
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +12,6 @@ import numpy as np
 from jax.tree_util import Partial
 
 import smcjax
-from smcjax.experiments.report import Estimate
 from smcjax.loop import Progress
 from smcjax.models.deconvolution import BlindDeconvolution, align
 from smcjax.models.deconvolution.offline import Restoration
@@ -60,6 +62,7 @@ class Outcome(NamedTuple):
 
 
 FINAL = -1
+_MOST_THREADS = 8
 
 
 def simulate(
@@ -87,25 +90,31 @@ def run_all(
             smcjax.batch(Partial(trial, *settings), sequences, progress=progress)
         )
     else:
-        runs = []
-        for sequence in zip(*sequences, strict=True):
-            runs.append(jax.device_get(jax.jit(trial)(*settings, Sequences(*sequence))))
-            progress(len(runs), len(sequences.y))
-        outcome = jax.tree.map(lambda *rows: np.stack(rows), *runs)
+        outcome = _side_by_side(functools.partial(jax.jit(trial), *settings), sequences, progress)
     for status in set(outcome.status) - {smcjax.Status.OK, smcjax.Status.ATTEMPTS_EXHAUSTED}:
         raise smcjax.RunError(f"A run failed: {smcjax.Status(status).message}.")
     return outcome
 
 
+def _side_by_side(run: Callable[..., Outcome], sequences: Sequences, progress: Progress) -> Outcome:
+    """One run is too small to keep several cores busy, so each core takes its own."""
+    members = [Sequences(*member) for member in zip(*sequences, strict=True)]
+    float64, runs = jax.enable_x64.value, []
+
+    def finish(member: Sequences) -> Outcome:
+        with jax.enable_x64(float64):  # a new thread does not inherit it
+            return jax.device_get(run(member))
+
+    with ThreadPool(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        for outcome in pool.imap(finish, members):
+            runs.append(outcome)
+            progress(len(runs), len(members))
+    return jax.tree.map(lambda *rows: np.stack(rows), *runs)
+
+
 def first(sequences: Sequences, count: int) -> Sequences:
     """The first `count` sequences."""
     return Sequences(*(part[:count] for part in sequences))
-
-
-def out_of_200(hits: np.ndarray) -> Estimate:
-    """How many of 200 runs are hits at the rate seen, with its binomial standard error."""
-    rate = float(np.mean(hits))
-    return Estimate(200 * rate, 200 * np.sqrt(rate * (1 - rate) / len(hits)))
 
 
 def draw_restoration(axes: Any, y: Any, outcome: Outcome, delay: int) -> None:

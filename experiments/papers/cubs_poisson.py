@@ -1,13 +1,16 @@
 """Seven samplers on Poisson series (Ravines, Migon and Schmidt: Table 1, Figures 1, 2)."""
 
-from typing import NamedTuple
+import functools
+import time
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import smcjax
 from smcjax import dglm
-from smcjax.experiments.papers._cubs import KERNELS, VAGUE, box_plot, sample
+from smcjax.experiments.papers._cubs import KERNELS, VAGUE, box_plot
 from smcjax.experiments.report import Estimate, Report
 from smcjax.experiments.study import Study
 
@@ -43,45 +46,45 @@ _PAPER = {
         (1.6066, 0.2739, 40.4),
     ],
 }
-_COLUMNS = [
-    "RMSE y",
-    "paper",
-    "RMSE θ",
-    "paper",
-    "accepted %",
-    "paper",
-    "inefficiency θ",
-    "W",
-    "ms",
-]
+_COMPARED = ["RMSE y", "paper", "RMSE θ", "paper", "accepted %", "paper"]
 
 
 class _Fit(NamedTuple):
-    """What one series gives. The inefficiencies are of θ at three instants, and of W."""
+    """What a series gives, or a batch. `watched` has draws of θ at three instants, and of W."""
 
-    y_errors: np.ndarray
-    state_errors: np.ndarray
-    acceptance: float
+    y_errors: Any
+    state_errors: Any
+    acceptance: Any
+    watched: Any
+    status: Any
+
+
+class _Summary(NamedTuple):
+    """A kernel's fits, the inefficiency of what each watched, and the time of one iteration."""
+
+    fits: _Fit
     inefficiencies: np.ndarray
-    median_variance: float
-    seconds_per_iteration: float
+    seconds: float
 
 
 def run(study: Study) -> Report:
-    lengths, count, samples = ((50, 100, 300), 20, 3000) if study.full else ((50,), 4, 1500)
+    lengths, count, samples = ((50, 100, 300), 40, 3000) if study.full else ((50,), 10, 1500)
     report = Report("A first-order dynamic Poisson model")
     first = report.add_figure("figure_1", len(lengths), 4, squeeze=False, sharey=True)
     second = report.add_figure("figure_2", 1, len(lengths), squeeze=False, sharey=True)[0]
     for length, panels, medians in zip(lengths, first, second, strict=True):
-        fits = _compare(study, length, count, samples)
+        results = _compare(study, length, count, samples)
         papers = dict(zip(KERNELS, _PAPER[length], strict=False))
-        rows = [[name, *_row(fit, papers.get(name))] for name, fit in fits.items()]
-        report.add_table(f"Table 1, T = {length}", ["scheme", *_COLUMNS], rows)
+        report.add_table(
+            f"Table 1, T = {length}",
+            ["scheme", *_COMPARED, "inefficiency θ", "W", "µs"],
+            [[name, *_row(result, papers.get(name))] for name, result in results.items()],
+        )
         labels = [*(f"θ[{t}]" for t in _INSTANTS[length]), "W"]
         for j, (axes, label) in enumerate(zip(panels, labels, strict=True)):
-            logs = {name: np.log(fit.inefficiencies[:, j]) for name, fit in fits.items()}
+            logs = {name: np.log(result.inefficiencies[:, j]) for name, result in results.items()}
             box_plot(axes, logs, f"log inefficiency of {label}, T = {length}")
-        logs = {name: np.log(fit.median_variance) for name, fit in fits.items()}
+        logs = {k: np.log(np.median(v.fits.watched[..., -1], axis=1)) for k, v in results.items()}
         box_plot(medians, logs, f"log median of W, T = {length}")
         medians.axhline(np.log(_VARIANCE), linestyle=":", color="0.4")
     report.notes += [
@@ -89,45 +92,57 @@ def run(study: Study) -> Report:
         "warm-up (a fifth of that for III). The paper has 100 series, and 10,000 draws "
         "after 40,000.",
         "Inefficiencies are medians over the series, of θ at the middle instant and of W. A short "
-        "chain understates a large one. ms is the time of an iteration.",
+        "chain understates a large one. µs is the time of an iteration for one series of a batch.",
     ]
     return report
 
 
-def _compare(study: Study, length: int, count: int, samples: int) -> dict[str, _Fit]:
-    """For each kernel, the fits of the same series, stacked."""
+def _compare(study: Study, length: int, count: int, samples: int) -> dict[str, _Summary]:
+    """Every kernel on the same series."""
     rng = np.random.default_rng([study.seed, length])
     states = _START + rng.normal(0, _VARIANCE**0.5, (count, length)).cumsum(axis=1)
-    series, progress = rng.poisson(np.exp(states)), study.progress(f"T = {length}")
-    keys, fits = jax.random.split(jax.random.fold_in(study.key, length), count), {}
+    keys = jax.random.split(jax.random.fold_in(study.key, length), count)
+    cases, progress = (keys, rng.poisson(np.exp(states)), states), study.progress(f"T = {length}")
+    results = {}
     for kernel in KERNELS:
         size = samples // 5 if kernel == "III" else samples
-        each = [_fit(*case, kernel, size) for case in zip(keys, series, states, strict=True)]
-        fits[kernel] = _Fit(*map(np.array, zip(*each, strict=True)))  # type: ignore[arg-type]
-        progress(len(fits), len(KERNELS))
-    return fits
+        fit_all = jax.jit(jax.vmap(functools.partial(_fit, kernel=kernel, samples=size)))
+        compiled, started = fit_all.lower(*cases).compile(), time.perf_counter()
+        fits = jax.device_get(compiled(*cases))
+        seconds = (time.perf_counter() - started) / (count * (size + size // 3))
+        if fits.status.any():
+            cause = smcjax.Status(int(fits.status.max())).message
+            raise smcjax.RunError(f"A run of scheme {kernel} failed: {cause}.")
+        one_chain_each = np.moveaxis(fits.watched, 0, 1)[None]
+        results[kernel] = _Summary(fits, smcjax.inefficiency(one_chain_each), seconds)
+        progress(len(results), len(KERNELS))
+    return results
 
 
-def _fit(key: jax.Array, y: np.ndarray, truth: np.ndarray, kernel: str, samples: int) -> _Fit:
+def _fit(key: jax.Array, y: jax.Array, truth: jax.Array, kernel: str, samples: int) -> _Fit:
     model = dglm.Model(dglm.Poisson(), dglm.level(VAGUE))
-    result = sample(
-        key, model, y, kernel, num_samples=samples, num_warmup=samples // 3, num_chains=1
+    posterior = dglm.cubs(
+        key, model, y, kernel=kernel, num_samples=samples, num_warmup=samples // 3, num_chains=1
     )
-    states, variance = result.draws["states"][..., 0], result.draws["level_variance"]
-    watched = np.dstack([states[..., np.array(_INSTANTS[len(y)]) - 1], variance])
+    states, variance = posterior.draws["states"][0, :, :, 0], posterior.draws["level_variance"][0]
     return _Fit(
-        np.exp(states[0]).mean(axis=0) - y,
-        states[0].mean(axis=0) - truth,
-        result.acceptance,
-        smcjax.inefficiency(watched),
-        float(np.median(variance)),
-        result.seconds_per_iteration,
+        jnp.exp(states).mean(axis=0) - y,
+        states.mean(axis=0) - truth,
+        posterior.acceptance_rates["states"][0],
+        jnp.column_stack([states[:, np.array(_INSTANTS[len(y)]) - 1], variance]),
+        posterior.status[0],
     )
 
 
-def _row(fit: _Fit, paper: tuple[float, float, float] | None) -> list:
-    errors = [np.sqrt(np.mean(x**2, axis=0)).mean() for x in (fit.y_errors, fit.state_errors)]
-    ours = [*errors, Estimate.of_mean(100 * fit.acceptance)]
+def _row(result: _Summary, paper: tuple[float, float, float] | None) -> list:
+    fits = result.fits
+    ours = [_rmse(fits.y_errors), _rmse(fits.state_errors), Estimate.of_mean(100 * fits.acceptance)]
     pairs = [cell for pair in zip(ours, paper or [None] * 3, strict=True) for cell in pair]
-    inefficiencies = np.median(np.nan_to_num(fit.inefficiencies, nan=np.inf), axis=0)[[1, 3]]
-    return [*pairs, *inefficiencies.round(1), round(1000 * np.median(fit.seconds_per_iteration), 2)]
+    inefficiencies = np.median(np.nan_to_num(result.inefficiencies, nan=np.inf), axis=0)[[1, 3]]
+    return [*pairs, *inefficiencies.round(1), round(1e6 * result.seconds)]
+
+
+def _rmse(errors: np.ndarray) -> Estimate:
+    """The root mean square over the series, averaged over time, with its delta-method error."""
+    roots = np.sqrt(np.mean(errors**2, axis=0))
+    return Estimate.of_mean(np.mean(roots + errors**2 / roots, axis=1) / 2)

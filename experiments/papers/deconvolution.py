@@ -22,6 +22,7 @@ TAPS = np.array([1.0, 0.8, -0.4])
 _ALPHABET = np.array([0.0, 1.0, 3.0])
 _SIGNAL_TO_NOISE = 10 ** (15 / 10)
 MODEL = BlindDeconvolution(_ALPHABET, 2, _ALPHABET.var() * (TAPS @ TAPS) / _SIGNAL_TO_NOISE)
+_RUNS = 200  # the papers' number of sequences
 _DELAY = 3
 _LEAST_ESS = 3
 _QUANTILES = np.arange(70, 15, -5) / 100
@@ -86,14 +87,7 @@ class Size(NamedTuple):
 
 
 _QUICK = Size(2, 10, {Method(True, 100): 20, Method(False, 100): 100}, 100, 100)
-# Restarts take about 10,000 steps for each stream, so the dearest columns get fewer sequences.
-_FEWER = {
-    Method(True, 1000, 10): 25,
-    Method(True, 1000): 12,
-    Method(True, 500): 12,
-    Method(True, 200): 40,
-}
-_FULL = Size(10, 200, dict.fromkeys(_REAL_TIME, 200) | _FEWER, 200, 200)
+_FULL = Size(10, _RUNS, dict.fromkeys(_REAL_TIME, _RUNS), _RUNS, 200)
 
 
 @pytree
@@ -113,7 +107,7 @@ def run(study: Study) -> Report:
     size = _FULL if study.full else _QUICK
     long_key, short_key = jax.random.split(study.key)
     long, short = (
-        trials.simulate(key, MODEL, TAPS, 200, length)
+        trials.simulate(key, MODEL, TAPS, _RUNS, length)
         for key, length in ((long_key, 200), (short_key, 100))
     )
     report = Report("Blind deconvolution of the levels 0, 1 and 3")
@@ -195,7 +189,7 @@ def _delays(report: Report, study: Study, sequences: Sequences) -> None:
                 name,
                 np.median(counts),
                 Estimate.of_mean(counts),
-                trials.out_of_200(counts > 10),
+                Estimate.of_count(counts > 10, _RUNS),
                 paper,
             ]
             for (name, counts), paper in zip(errors.items(), [None] * 5 + [22], strict=True)
@@ -220,9 +214,8 @@ def _resampling(report: Report, study: Study, sequences: Sequences, streams: int
             for kind in ("multinomial", "residual")
         )
         means = map(Estimate.of_mean, (simple, residual, residual - simple))
-        rows.append(
-            [name, *means, trials.out_of_200(simple > 30), trials.out_of_200(residual > 30)]
-        )
+        lost = (Estimate.of_count(errors > 30, _RUNS) for errors in (simple, residual))
+        rows.append([name, *means, *lost])
     report.add_table(
         f"Simple against residual resampling: errors in 100 symbols at delay 3, {streams} streams, "
         f"{len(sequences.y)} sequences",
@@ -242,7 +235,8 @@ def _rejection(
         rows: list[list[Any]] = []
         for method in (method for method in published if method in outcomes):
             bins = np.digitize(outcomes[method].errors(row), list(_BINS.values())) - 1
-            rows.append([str(method), *(trials.out_of_200(bins == k) for k in range(len(_BINS)))])
+            shares = (Estimate.of_count(bins == k, _RUNS) for k in range(len(_BINS)))
+            rows.append([str(method), *shares])
             rows.append(["  paper", *published[method]])
         if rows:
             report.add_table(f"1998, {title}", ["method, streams", *_BINS], rows)

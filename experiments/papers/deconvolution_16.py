@@ -26,6 +26,7 @@ _LENGTH = 200
 # The 1995 paper waits q + 1 steps, and the 1998 paper 3.
 _GIBBS_DELAY, _TWO_STAGE_DELAY = 4, 3
 _MAX_ATTEMPTS = 100_000
+_MAX_COARSE_ATTEMPTS = 20_000_000  # the second stage cannot do without the first
 _QUARTILES = (0.25, 0.5, 0.75)
 
 # 1998, Table 4: the quartiles of the errors, by estimate and by the first symbol counted.
@@ -108,6 +109,7 @@ def _in_two_stages(model: BlindDeconvolution, sequence: Sequences) -> Outcome:
         sampler=smcjax.rejection_control,
         schedule=smcjax.every(10),
         threshold=smcjax.weight_quantile(np.arange(95, 70, -5) / 100),
+        max_attempts=_MAX_COARSE_ATTEMPTS,
         lanes=256,
     )
     restored = deconvolve(

@@ -5,14 +5,16 @@ from scipy import signal
 
 import smcjax
 from smcjax import dglm
-from smcjax.experiments.papers._cubs import VAGUE, Run, sample
-from smcjax.experiments.report import Estimate, Report
+from smcjax.experiments.papers._cubs import MIXING, VAGUE, Run, sample
+from smcjax.experiments.report import Report
 from smcjax.experiments.study import Study
 from smcjax.experiments.tables import read_table
 
 TAKES_DATA = True
 
 _PAPER_MONTHS = 60
+_KERNELS = ("I", "III", "adaptive")
+_CHAINS, _WARMUP, _SAMPLES = 2, 1000, 3000
 _SYMBOLS = {
     "α": "intercept",
     "ρ": "transfer_decay",
@@ -28,17 +30,16 @@ def run(study: Study) -> Report:
     report = Report("A gamma transfer-function model of monthly runoff")
     rainfall, runoff = _series(study, report)
     progress, runs = study.progress("Sampling"), {}
-    thinning = (
-        {"I": 20, "III": 5, "adaptive": 1} if study.full else {"I": 2, "III": 1, "adaptive": 1}
-    )
+    thinning = {"I": 20, "III": 5} if study.full else {"I": 2, "III": 1}
     model, y = runoff_model(rainfall[:_PAPER_MONTHS]), runoff[:_PAPER_MONTHS]
-    for kernel, thin in thinning.items():
-        options = {"num_samples": 3000, "num_warmup": 1000 * thin, "thin": thin, "num_chains": 2}
-        runs[kernel] = sample(
-            study.key, model, y, kernel, store=("states", "initial_state"), **options
-        )
-        progress(len(runs), len(thinning))
-    _compare(report, runs, thinning)
+    options = {"num_samples": _SAMPLES, "num_chains": _CHAINS, "store": ("states", "initial_state")}
+    for kernel in _KERNELS:
+        thin = thinning.get(kernel, 1)
+        warmup = _WARMUP * thin
+        runs[kernel] = sample(study.key, model, y, kernel, thin, num_warmup=warmup, **options)
+        progress(len(runs), len(_KERNELS))
+    _add_costs(report, runs)
+    _add_mixing(report, runs)
     if len(runoff) > _PAPER_MONTHS:
         _fit_whole(report, study, rainfall, runoff)
     report.notes.append(
@@ -82,42 +83,25 @@ def _series(study: Study, report: Report) -> tuple[np.ndarray, np.ndarray]:
     return simulated_series(study.seed, _PAPER_MONTHS)
 
 
-def _compare(report: Report, runs: dict[str, Run], thinning: dict[str, int]) -> None:
-    watched = {kernel: _watched(result) for kernel, result in runs.items()}
-    costs = []
+def _add_costs(report: Report, runs: dict[str, Run]) -> None:
+    rows = []
     for kernel, result in runs.items():
-        worst = thinning[kernel] * np.max(
-            [smcjax.inefficiency(x) for x in watched[kernel].values()]
-        )
-        iterations, seconds = 4000 * thinning[kernel], result.seconds_per_iteration
-        speed = round(2 / (worst * seconds), 1)
-        costs.append(
-            [
-                kernel,
-                iterations,
-                round(100 * result.acceptance, 1),
-                100 * seconds,
-                _PAPER_SECONDS.get(kernel),
-                speed,
-            ]
-        )
+        worst = result.thin * np.max([smcjax.inefficiency(x) for x in _watched(result).values()])
+        seconds, iterations = result.seconds_per_iteration, (_WARMUP + _SAMPLES) * result.thin
+        accepted, speed = round(100 * result.acceptance, 1), round(_CHAINS / (worst * seconds), 1)
+        paper = _PAPER_SECONDS.get(kernel)
+        rows.append([kernel, iterations, accepted, 100 * seconds, paper, speed])
     columns = ["iterations", "accepted %", "seconds for 100", "paper", "least ESS a second"]
-    report.add_table("Table 4", ["scheme", *columns], costs)
-    rows = [
-        [
-            symbol,
-            *(
-                cell
-                for kernel in runs
-                for cell in _mixing(watched[kernel][symbol], thinning[kernel])
-            ),
-        ]
-        for symbol in watched["I"]
-    ]
-    columns = [
-        f"{kernel}: {label}" for kernel in runs for label in ("mean", "R-hat", "inefficiency")
-    ]
-    report.add_table("Table 5", ["", *columns], rows)
+    report.add_table("Table 4", ["scheme", *columns], rows)
+
+
+def _add_mixing(report: Report, runs: dict[str, Run]) -> None:
+    rows: dict[str, list] = {}
+    for result in runs.values():
+        for symbol, draws in _watched(result).items():
+            rows.setdefault(symbol, [symbol]).extend(result.describe(draws))
+    columns = [f"{kernel}: {label}" for kernel in runs for label in MIXING]
+    report.add_table("Table 5", ["", *columns], rows.values())
 
 
 def _watched(result: Run) -> dict[str, np.ndarray]:
@@ -126,23 +110,14 @@ def _watched(result: Run) -> dict[str, np.ndarray]:
     return {symbol: result.draws[name] for symbol, name in _SYMBOLS.items()} | effects
 
 
-def _mixing(draws: np.ndarray, thin: int) -> list:
-    mean = Estimate(draws.mean(), smcjax.standard_error(draws))
-    return [mean, f"{smcjax.r_hat(draws):.3f}", round(thin * float(smcjax.inefficiency(draws)), 1)]
-
-
 def _fit_whole(report: Report, study: Study, rainfall: np.ndarray, runoff: np.ndarray) -> None:
-    posterior = dglm.cubs(
-        study.key, runoff_model(rainfall), runoff, progress=study.progress("Whole series")
-    )
-    summary, columns = (
-        posterior.summary(_SYMBOLS.values()),
-        ["mean", "sd", "2.5%", "97.5%", "ess", "r_hat"],
-    )
+    progress = study.progress("Whole series")
+    posterior = dglm.cubs(study.key, runoff_model(rainfall), runoff, progress=progress)
+    summary = posterior.summary(_SYMBOLS.values())
+    columns = ["mean", "sd", "2.5%", "97.5%", "ess", "r_hat"]
     rows = [[symbol, *(summary[name][c] for c in columns)] for symbol, name in _SYMBOLS.items()]
-    title = (
-        f"All {len(runoff)} months ({np.isnan(runoff).sum()} missing), with the defaults of cubs"
-    )
+    missing = np.isnan(runoff).sum()
+    title = f"All {len(runoff)} months ({missing} missing), with the defaults of cubs"
     report.add_table(title, ["", *columns], rows)
     report.values["worst_r_hat"] = worst = max(np.max(x) for x in posterior.r_hat().values())
     report.notes.append(

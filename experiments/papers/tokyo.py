@@ -5,8 +5,8 @@ from scipy import special, stats
 
 import smcjax
 from smcjax import dglm
-from smcjax.experiments.papers._cubs import KERNELS, VAGUE, box_plot, sample
-from smcjax.experiments.report import Estimate, Report
+from smcjax.experiments.papers._cubs import KERNELS, MIXING, VAGUE, box_plot, sample
+from smcjax.experiments.report import Report
 from smcjax.experiments.study import Study
 from smcjax.experiments.tables import read_table
 
@@ -33,50 +33,33 @@ def run(study: Study) -> Report:
     exact = exact_posterior(y, trials)
     papers = dict(zip(KERNELS, _PAPER, strict=False))
     kernels, samples, thin = (KERNELS, 2000, 10) if study.full else (("I", "adaptive"), 2000, 1)
-    variances: list[list] = [["exact", exact["mean"], None, *_spread(exact), None, None, None]]
+    variances: list[list] = [["exact", exact["mean"], None, None, *_spread(exact), None, None]]
     fits, inefficiencies = [], {}
     for kernel in kernels:
         every = 1 if kernel in ("III", "adaptive") else thin
-        options = {"num_samples": samples, "num_warmup": samples * every // 4, "thin": every}
-        result = sample(study.key, model, y, kernel, num_chains=2, store="mean", **options)
+        options = {"num_samples": samples, "num_warmup": samples * every // 4, "num_chains": 2}
+        result = sample(study.key, model, y, kernel, every, store="mean", **options)
         variance, paper = result.draws["level_variance"], papers.get(kernel, [None] * 4)
         error = np.nanmean(np.abs(result.draws["mean"].mean(axis=(0, 1)) - y))
-        milliseconds = round(1000 * result.seconds_per_iteration, 2)
-        fits.append(
-            [kernel, error, paper[0], round(100 * result.acceptance, 1), paper[1], milliseconds]
-        )
-        mean = Estimate(variance.mean(), smcjax.standard_error(variance))
+        accepted, milliseconds = 100 * result.acceptance, 1000 * result.seconds_per_iteration
+        fits.append([kernel, error, paper[0], round(accepted, 1), paper[1], round(milliseconds, 2)])
+        mean, *mixing = result.describe(variance)
         spread = variance.std(), *np.quantile(variance, _QUANTILES)
-        mixing = (
-            round(float(every * smcjax.inefficiency(variance)), 1),
-            f"{smcjax.r_hat(variance):.3f}",
-        )
-        variances.append([kernel, mean, paper[2], *spread, paper[3], *mixing])
+        variances.append([kernel, mean, *mixing, *spread, *paper[2:]])
         inefficiencies[kernel] = np.log(every * smcjax.inefficiency(result.draws["mean"]))
         report.values[kernel] = {"mean": mean, "median": spread[2], "acceptance": result.acceptance}
         progress(len(fits), len(kernels))
     report.add_table("Table 2", ["scheme", "RMSE y", "paper", "accepted %", "paper", "ms"], fits)
-    columns = [
-        "mean",
-        "paper",
-        "sd",
-        "2.5%",
-        "median",
-        "97.5%",
-        "paper's median",
-        "inefficiency",
-        "R-hat",
-    ]
-    report.add_table("Table 3: the posterior of W", ["scheme", *columns], variances)
-    box_plot(
-        report.add_figure("inefficiencies"), inefficiencies, "log inefficiency of the daily means"
-    )
+    columns = ["scheme", *MIXING, "sd", "2.5%", "median", "97.5%", "paper's mean", "paper's median"]
+    report.add_table("Table 3: the posterior of W", columns, variances)
+    axes = report.add_figure("inefficiencies")
+    box_plot(axes, inefficiencies, "log inefficiency of the daily means")
     report.values["exact"] = exact
     report.notes += [
         f"Scaled down from a million iterations: 2 chains of {samples * thin:,} "
-        f"({samples:,} for III "
-        "and adaptive), after a quarter as many of warm-up. Inefficiency is in iterations, and ms "
-        "is the time of one." + ("" if study.full else " --full runs all seven schemes."),
+        f"({samples:,} for III and adaptive), after a quarter as many of warm-up. Inefficiency is "
+        "in iterations, and ms is the time of one."
+        + ("" if study.full else " --full runs all seven schemes."),
         "The exact row is from a grid filter. The paper's Table 3 is not its model's posterior.",
     ]
     return report

@@ -35,8 +35,8 @@ def run(study: Study) -> Report:
         errors = np.asarray(results.records.mean - states)[..., 0]
         worst = np.abs(errors).max(axis=1)
         figures = {
-            **{f"runs_over_{limit}": _count(worst > limit) for limit in _LIMITS},
-            "lost_at_the_end": _count(np.abs(errors[:, -1]) > _LIMITS[-1]),
+            **{f"runs_over_{limit}": Estimate.of_count(worst > limit, count) for limit in _LIMITS},
+            "lost_at_the_end": Estimate.of_count(np.abs(errors[:, -1]) > _LIMITS[-1], count),
             "median_error": Estimate.of_mean(np.median(np.abs(errors), axis=1)),
             "ess": Estimate.of_mean(np.mean(results.ess, axis=1)),
         }
@@ -61,7 +61,3 @@ def _track(system: Any, record: Any, member: tuple[jax.Array, Any]) -> Any:
     key, scans = member
     always = smcjax.every(1)
     return smcjax.particle_filter(key, system, scans, _STREAMS, schedule=always, record=record)
-
-
-def _count(happened: np.ndarray) -> Estimate:
-    return Estimate(int(happened.sum()), float(np.sqrt(happened.size * happened.var())))

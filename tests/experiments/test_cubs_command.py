@@ -106,5 +106,5 @@ def test_the_poisson_study_makes_its_table_and_figures(tmp_path, monkeypatch):
     monkeypatch.setattr(cubs_poisson, "KERNELS", ("I",))  # each kernel is a long compilation
     result = summary("reproduce", "cubs-poisson", "--out", tmp_path / "out")
     row = dict(zip(result["tables"][0]["columns"], result["tables"][0]["rows"][0], strict=True))
-    assert 0.1 < row["RMSE θ"] < 0.4
+    assert 0.1 < row["RMSE θ"]["value"] < 0.4
     assert (tmp_path / "out/figure_1.png").exists()
