@@ -13,8 +13,8 @@ from smcjax.experiments.options import Positive, Section
 class Prior(Section):
     """A law for a parameter, or for each element of one.
 
-    normal and log_normal take a mean and a standard deviation (of the log), gamma a shape and a
-    rate, and inverse_gamma a shape and a scale. beta is stretched over the parameter's bounds.
+    normal and log_normal take a mean and a variance (of the log), gamma a shape and a rate,
+    and inverse_gamma a shape and a scale. beta is stretched over the parameter's bounds.
     """
 
     normal: tuple[float, Positive] | None = None
@@ -43,9 +43,9 @@ class Prior(Section):
         family, (a, b) = next((name, pair) for name, pair in self if pair is not None)
         match family:
             case "normal":
-                terms = -(((x - a) / b) ** 2) / 2
+                terms = -((x - a) ** 2) / (2 * b)
             case "log_normal":
-                terms = -(((jnp.log(x) - a) / b) ** 2) / 2 - jnp.log(x)
+                terms = -((jnp.log(x) - a) ** 2) / (2 * b) - jnp.log(x)
             case "gamma":
                 terms = (a - 1) * jnp.log(x) - b * x
             case "inverse_gamma":

@@ -56,8 +56,8 @@ def test_pmmh_returns_the_prior_when_nothing_is_observed(tmp_path):
 @pytest.mark.parametrize(
     ("family", "law"),
     [
-        ("normal", stats.norm(2, 3)),
-        ("log_normal", stats.lognorm(3, scale=np.exp(2))),
+        ("normal", stats.norm(2, 3**0.5)),
+        ("log_normal", stats.lognorm(3**0.5, scale=np.exp(2))),
         ("gamma", stats.gamma(2, scale=1 / 3)),
         ("inverse_gamma", stats.invgamma(2, scale=3)),
         ("beta", stats.beta(2, 3, loc=-1, scale=5)),
