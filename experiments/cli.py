@@ -104,13 +104,9 @@ def reproduce(
     as_json: Json = False,
 ) -> None:
     """Repeat a study from the papers. Its plots go to runs/NAME, or to --out."""
-    if name is None:
-        _list(as_json, STUDIES)
-        return
-    machine.choose_device(device)
-    facts = {"command": "reproduce", "name": STUDIES.canonical(name)}
-    out = out or folders.unused_folder(facts["name"])
-    _deliver(run_study(STUDIES.load(name), Study(seed, full, data), facts, out), as_json)
+    if name is not None:
+        out = out or folders.unused_folder(STUDIES.canonical(name))
+    _run_named("reproduce", STUDIES, name, Study(seed, full, data), out, device, as_json)
 
 
 @app.command()
@@ -124,13 +120,8 @@ def benchmark(
     as_json: Json = False,
 ) -> None:
     """Measure speed and memory. Other libraries are run too, where they are installed."""
-    if name is None:
-        _list(as_json, BENCHMARKS)
-        return
-    machine.choose_device(device)
-    facts = {"command": "benchmark", "name": BENCHMARKS.canonical(name)}
     with machine.compiling_afresh():
-        _deliver(run_study(BENCHMARKS.load(name), Study(seed, full, data), facts, out), as_json)
+        _run_named("benchmark", BENCHMARKS, name, Study(seed, full, data), out, device, as_json)
 
 
 @app.command("demo")
@@ -145,6 +136,23 @@ def run_demo(out: Out = None, seed: Seed = 0, device: Device = None, as_json: Js
 def list_all(as_json: Json = False) -> None:
     """Show what can be run. That is models, methods, studies, benchmarks and example configs."""
     _list(as_json, MODELS, METHODS, STUDIES, BENCHMARKS, with_examples=True)
+
+
+def _run_named(
+    command: str,
+    kind: Plugins,
+    name: str | None,
+    study: Study,
+    out: Path | None,
+    device: Platform | None,
+    as_json: bool,
+) -> None:
+    if name is None:
+        _list(as_json, kind)
+        return
+    machine.choose_device(device)
+    facts = {"command": command, "name": kind.canonical(name)}
+    _deliver(run_study(kind.load(name), study, facts, out), as_json)
 
 
 def _list(as_json: bool, *kinds: Plugins, with_examples: bool = False) -> None:

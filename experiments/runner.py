@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 
-from smcjax.experiments import machine, session
+from smcjax.experiments import execution, machine
 from smcjax.experiments.checkpoints import FileCheckpoint
 from smcjax.experiments.config import Config
 from smcjax.experiments.dataset import Dataset
@@ -31,21 +31,21 @@ def run_config(config: Config, out: Path | None = None, resume: bool = False) ->
     """Check a config, run it, and store the report in `out`."""
     method = _load(METHODS, "method", config.method["name"])
     options = parse(method.Options, _without_name(config.method), "method")
-    with session.observed() as log, _model_entry(config.model["name"]) as entry:
+    with execution.observed() as log, _model_entry(config.model["name"]) as entry:
         parameters = parse(entry.Parameters, _without_name(config.model), "model")
         defaults = (getattr(part, "PRECISION", None) for part in (entry, method))
         with machine.precision(config.precision, *defaults):
             data_key, key = jax.random.split(jax.random.key(config.seed))
             data = load_data(data_key, config.data, entry, parameters)
             name = config.model["name"].rpartition(":")[2]
-            job = Job(key, data, name, parameters, entry, session.progress)
+            job = Job(key, data, name, parameters, entry, execution.progress)
             settings = _resolved(config, parameters, options)
             folder = None
             if out is not None:
                 folder = RunFolder(out, _fingerprint(settings, job), resume)
                 job = dataclasses.replace(job, checkpoint=FileCheckpoint(out, folder.fingerprint))
             facts = {"command": "run", "seed": config.seed, "config": settings}
-            return session.perform(lambda: _run(job, method, options, config), facts, folder, log)
+            return execution.perform(lambda: _run(job, method, options, config), facts, folder, log)
 
 
 def run_study(module: Any, study: Study, facts: dict[str, Any], out: Path | None) -> Report:
@@ -53,10 +53,10 @@ def run_study(module: Any, study: Study, facts: dict[str, Any], out: Path | None
     if study.data is not None and not getattr(module, "TAKES_DATA", False):
         raise ValueError(f"{facts['name']} reads no file, so it takes no --data.")
     facts = {**facts, "seed": study.seed, "full": study.full, "data": study.data}
-    study = dataclasses.replace(study, progress=session.progress)
+    study = dataclasses.replace(study, progress=execution.progress)
     folder = None if out is None else RunFolder(out, {})
-    with session.observed() as log, machine.precision(getattr(module, "PRECISION", None)):
-        return session.perform(lambda: module.run(study), facts, folder, log)
+    with execution.observed() as log, machine.precision(getattr(module, "PRECISION", None)):
+        return execution.perform(lambda: module.run(study), facts, folder, log)
 
 
 def _run(job: Job, method: Any, options: Section, config: Config) -> Report:

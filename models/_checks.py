@@ -1,5 +1,6 @@
 """Checks of a model's parameters and data. A traced value cannot be inspected, and passes."""
 
+import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -24,6 +25,12 @@ def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], expected:
 def require_positive(name: str, value: Any) -> None:
     """Raise `ValueError` unless the value is positive and finite everywhere."""
     require(name, value, lambda array: (array > 0) & np.isfinite(array), "positive and finite")
+
+
+def require_whole(name: str, value: Any, least: int) -> None:
+    """Raise `ValueError` unless the value is an integer, known when compiling, and large enough."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}.")
 
 
 def require_scalar_series(model: object, y: Any) -> None:

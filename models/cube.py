@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import smcjax
-from smcjax.models._checks import known, require_positive, require_scalar_series
+from smcjax.models._checks import known, require_positive, require_scalar_series, require_whole
 
 
 class CubePoint(NamedTuple):
@@ -35,8 +35,7 @@ class ShrinkingCube(smcjax.DynamicSystem):
     @staticmethod
     def half_widths(num_steps: int = 20) -> np.ndarray:
         """The paper's 1 + 1/t for t = 1..T-1, and then 1. One stream in T survives them."""
-        if num_steps < 1:
-            raise ValueError(f"num_steps must be at least 1, got {num_steps}.")
+        require_whole("num_steps", num_steps, 1)
         return np.append(1 + 1 / np.arange(1, num_steps), 1.0)
 
     def validate(self, y: jax.Array | None) -> None:

@@ -11,7 +11,13 @@ from jax import lax
 from jax.scipy.special import gammaln, xlog1py, xlogy
 
 import smcjax
-from smcjax.models._checks import known, require, require_positive, require_scalar_series
+from smcjax.models._checks import (
+    known,
+    require,
+    require_positive,
+    require_scalar_series,
+    require_whole,
+)
 from smcjax.models._choices import running_sums
 
 # How many tacks landed point up 0, 1, ..., 9 times: Table 1 of Liu, Chen and Wong (1998).
@@ -60,8 +66,7 @@ class _PolyaUrn(smcjax.DynamicSystem):
     def validate(self, y: jax.Array | None) -> None:
         require_positive("concentration", self.concentration)
         require("trials", self.trials, lambda n: (n >= 0) & (n % 1 == 0), "whole and at least 0")
-        if not isinstance(self.capacity, int) or self.capacity < 1:
-            raise ValueError(f"capacity must be a positive integer, got {self.capacity!r}.")
+        require_whole("capacity", self.capacity, 1)
         require_scalar_series(self, y)
         counts, trials = known(y), known(self.trials)
         if counts is None or trials is None or (trials.ndim and len(trials) != len(counts)):

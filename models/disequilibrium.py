@@ -13,7 +13,7 @@ from jax.scipy.stats import norm
 
 import smcjax
 from smcjax.models import _truncated_normal as truncated
-from smcjax.models._checks import require, require_scalar_series
+from smcjax.models._checks import require, require_scalar_series, require_whole
 
 # The first observation says nothing of α. With this floor its posterior is still a cut normal.
 _LEAST_PRECISION = 1e-6
@@ -55,8 +55,7 @@ class Disequilibrium(smcjax.DynamicSystem):
     def simulate(self, key: jax.Array, num_steps: int) -> tuple[jax.Array, jax.Array]:
         """Draw q, shape (T, 2), and y, shape (T,)."""
         self.validate(None)
-        if num_steps < 1:
-            raise ValueError(f"num_steps must be at least 1, got {num_steps}.")
+        require_whole("num_steps", num_steps, 1)
         shocks = jax.random.normal(key, (num_steps, 2))
         sides = lax.scan(lambda q, shock: (self._alpha * q + shock,) * 2, jnp.zeros(2), shocks)[1]
         return sides, jnp.min(sides, axis=1)

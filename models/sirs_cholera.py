@@ -81,11 +81,8 @@ class SIRSCholera(smcjax.DiffusionModel):
 
     def diffusion(self, x: SIRSState, time: jax.Array, covariates: None) -> SIRSState:
         infection, recovery, waning = self._flows(x, time)
-        infection, recovery, waning = (
-            self.infection_noise * infection,
-            _root(recovery),
-            _root(waning),
-        )
+        infection = self.infection_noise * infection
+        recovery, waning = _root(recovery), _root(waning)
         return SIRSState(
             jnp.array([-infection, 0.0, waning]),
             jnp.array([infection, -recovery, 0.0]),

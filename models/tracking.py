@@ -13,7 +13,7 @@ from jax.scipy.special import logsumexp
 from jax.scipy.stats import norm
 
 import smcjax
-from smcjax.models._checks import known, require, require_positive
+from smcjax.models._checks import known, require, require_positive, require_whole
 from smcjax.models._choices import running_sums
 
 
@@ -86,8 +86,7 @@ class ClutterTracking(smcjax.StateSpaceModel):
         require("initial_mean", self.initial_mean, _is_finite_pair, "two finite numbers")
         require("initial_sd", self.initial_sd, _is_finite_pair, "two finite numbers")
         require("initial_sd", self.initial_sd, lambda sd: sd >= 0, "at least 0")
-        if not isinstance(self.capacity, int) or self.capacity < 1:
-            raise ValueError(f"capacity must be a positive integer, got {self.capacity!r}.")
+        require_whole("capacity", self.capacity, 1)
         if y is not None:
             _require_scans(y)
 
@@ -261,8 +260,7 @@ def _require_scans(y: Any) -> None:
 
 
 def _require_room(counts: np.ndarray, capacity: int) -> None:
-    if capacity < 1:
-        raise ValueError(f"capacity must be at least 1, got {capacity}.")
+    require_whole("capacity", capacity, 1)
     if (crowded := counts > capacity).any():
         row = int(crowded.argmax())
         raise ValueError(

@@ -1,5 +1,6 @@
 """Checks and conversions of what the caller passes in, before anything runs."""
 
+import inspect
 import numbers
 from collections.abc import Iterable
 from typing import Any, TypeAlias
@@ -7,6 +8,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 PyTree: TypeAlias = Any
 
@@ -53,6 +55,41 @@ def as_key(key: Any) -> jax.Array:
             "For several keys, use jax.vmap or smcjax.batch."
         )
     return key
+
+
+def as_partial(name: str, function: Any, signature: str) -> Partial:
+    """A function as a pytree, so that new values of its bound arguments never recompile."""
+    if not callable(function):
+        raise ValueError(f"{name} must be a function {signature}, got {function!r}.")
+    return function if isinstance(function, Partial) else Partial(function)
+
+
+def as_function(name: str, function: Any, signature: str) -> Partial:
+    """As `as_partial`, and a model's method keeps the model's parameters as leaves."""
+    if inspect.ismethod(function) and not jax.tree_util.all_leaves([function.__self__]):
+        return Partial(function.__func__, function.__self__)
+    return as_partial(name, function, signature)
+
+
+def as_log_weights(log_weights: Any) -> jax.Array:
+    """One sample's log weights as a float array."""
+    values = jnp.asarray(log_weights, float)
+    if values.ndim != 1 or values.size == 0:
+        raise ValueError(
+            f"log_weights must have shape (N,) with N >= 1, got {values.shape}. "
+            "For several samples, use jax.vmap."
+        )
+    return values
+
+
+def require_usable_weights(name: str, log_weights: jax.Array) -> None:
+    """Refuse weights that are known to have no positive, finite sum."""
+    known = concrete(log_weights)
+    if known is not None and not np.isfinite(known.max()):
+        raise ValueError(
+            f"The largest of {name} is {known.max()}: at least one weight must be positive, "
+            "and none NaN or infinite."
+        )
 
 
 def as_series(y: Any) -> tuple[PyTree, int]:

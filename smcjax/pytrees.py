@@ -1,6 +1,7 @@
 """Small tools for pytrees of particles, and for declaring pytrees."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -69,3 +70,13 @@ def select(condition: jax.Array, if_true: PyTree, if_false: PyTree) -> PyTree:
 def leading(values: jax.Array, ndim: int) -> jax.Array:
     """Add trailing axes, so that `values` broadcasts along the leading axes of an array."""
     return jnp.expand_dims(values, tuple(range(jnp.ndim(values), ndim)))
+
+
+def any_element(test: Callable[[jax.Array], jax.Array], tree: PyTree) -> jax.Array:
+    """Whether an elementwise test, such as `jnp.isnan`, holds anywhere in a tree."""
+    return jnp.any(jnp.array([jnp.any(test(leaf)) for leaf in jax.tree.leaves(tree)]))
+
+
+def leaf_name(path: tuple) -> str:
+    """A leaf's keys joined by dots. A bare array is called "params"."""
+    return jax.tree_util.keystr(path, simple=True, separator=".") or "params"

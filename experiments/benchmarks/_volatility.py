@@ -62,9 +62,7 @@ def smcx(num_particles: int, adaptive: bool = True) -> Filter:
         t = jnp.int32(1)
         posterior: Any = bootstrap_filter(
             key,
-            lambda key, count: jax.vmap(model.sample_initial)(jax.random.split(key, count))[
-                :, None
-            ],
+            lambda key, n: jax.vmap(model.sample_initial)(jax.random.split(key, n))[:, None],
             lambda key, x: model.sample_transition(key, x, t),
             lambda y, x: model.log_observation(y[0], x[0], t),
             y,

@@ -49,29 +49,12 @@ def _beside_nuts(study: Study, report: Report) -> None:
         sizes = np.array([smcjax.effective_draws(variance), smcjax.effective_draws(states).min()])
         speeds[name] = sizes / timing.seconds
         mean = Estimate(variance.mean(), smcjax.standard_error(variance))
-        rows.append(
-            [
-                name,
-                timing.compile_seconds,
-                timing.seconds,
-                mean,
-                *map(round, (*sizes, *speeds[name])),
-            ]
-        )
-    columns = [
-        "compile s",
-        "run s",
-        "mean of W",
-        "ESS of W",
-        "worst state",
-        "W a second",
-        "worst state a second",
-    ]
-    report.add_table(
-        f"{CHAINS} chains of {SAMPLES} draws, with {WARMUP} of warm-up counted",
-        ["", *columns],
-        rows,
-    )
+        counts = map(round, (*sizes, *speeds[name]))
+        rows.append([name, timing.compile_seconds, timing.seconds, mean, *counts])
+    columns = ["", "compile s", "run s", "mean of W", "ESS of W", "worst state"]
+    columns += ["W a second", "worst state a second"]
+    title = f"{CHAINS} chains of {SAMPLES} draws, with {WARMUP} of warm-up counted"
+    report.add_table(title, columns, rows)
     if "NUTS" in speeds:
         ratios = speeds["smcjax"] / speeds["NUTS"]
         report.values["speed_ups"] = dict(zip(("variance", "worst_state"), ratios, strict=True))

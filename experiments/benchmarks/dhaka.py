@@ -46,15 +46,7 @@ def run(study: Study) -> Report:
             cost = round(1e9 * timing.seconds / (size * steps), 1)
             ratio = round(timing.seconds / timings["smcjax"].seconds, 2)
             rows.append([size, name, timing.seconds, cost, ratio, timing.first_call, timing.result])
-    columns = [
-        "N",
-        "",
-        "seconds",
-        "ns a particle step",
-        "over ours",
-        "first call",
-        "log likelihood",
-    ]
+    columns = ["N", "", "seconds", "ns a step", "over ours", "first call", "log likelihood"]
     report.add_table(f"{len(data)} months, {data.source}", columns, rows)
     report.notes.append(
         "Medians of interleaved calls; the first call includes compiling. Target: pypomp takes 3 "

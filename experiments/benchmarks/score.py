@@ -23,10 +23,8 @@ def run(study: Study) -> Report:
     report = Report(f"The score of x' = {PHI} x + {SIGMA} noise, with N = {NUM_PARTICLES}")
     data_key, run_key = jax.random.split(study.key)
     keys = jax.random.split(run_key, 400 if study.full else 50)
-    point, variants = (
-        jnp.array([PHI, SIGMA]),
-        list(itertools.product(("pathwise", "fisher"), DISCOUNTS)),
-    )
+    point = jnp.array([PHI, SIGMA])
+    variants = list(itertools.product(("pathwise", "fisher"), DISCOUNTS))
     for length, noise in CASES:
         y = smcjax.simulate(data_key, _model(point, noise), length).observations
         exact = np.asarray(jax.grad(_exact_value)(point, noise, y))

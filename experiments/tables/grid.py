@@ -88,9 +88,8 @@ def _find_delimiter(sample: list[tuple[int, str]], source: str, options: ReadOpt
         if width < 2 and delimiter != ONE_COLUMN:
             return 0.0
         full = [cells for cells in rows if len(cells) == width and any(map(is_value, cells))]
-        return sum(is_value(c) or fold(c) in MISSING for cells in full for c in cells) / (
-            width or 1
-        )
+        values = sum(is_value(c) or fold(c) in MISSING for cells in full for c in cells)
+        return values / (width or 1)
 
     scores = {delimiter: score(delimiter) for delimiter in (*_DELIMITERS, ONE_COLUMN)}
     best = max(scores, key=scores.__getitem__)

@@ -176,9 +176,8 @@ def _find_end(rows: list[Row], start: int, shape: _Shape) -> int:
 def _is_footer(cells: list[str], previous: list[str], shape: _Shape) -> bool:
     label = next(filter(None, cells))
     if any(_SUMMARY.fullmatch(fold(cell)) for cell in cells):
-        return not any(_SUMMARY.fullmatch(fold(cell)) for cell in previous) or not shape.is_data(
-            cells
-        )
+        follows_a_summary = any(_SUMMARY.fullmatch(fold(cell)) for cell in previous)
+        return not follows_a_summary or not shape.is_data(cells)
     if not shape.is_text(label) or _starts_like_a_number(label):
         return False
     if shape.width == 1:

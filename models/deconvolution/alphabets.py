@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from smcjax.models._checks import require_whole
 from smcjax.models.deconvolution.channel import power
-from smcjax.models.deconvolution.checks import require_whole
 from smcjax.models.deconvolution.model import BlindDeconvolution
 
 

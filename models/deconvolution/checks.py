@@ -1,6 +1,5 @@
 """Checks of the deconvolution model's arguments."""
 
-import numbers
 from typing import Any
 
 import jax
@@ -28,12 +27,6 @@ def require_start(model: Any, start: Any) -> None:
             "start must come from gibbs_start with the same model: its order, delay and unknown "
             f"parts set a stream's shapes, {own}, but got {given}."
         )
-
-
-def require_whole(name: str, value: Any, least: int) -> None:
-    """Raise `ValueError` unless the value is an integer, known when compiling, and large enough."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}.")
 
 
 def _shape(name: str, value: Any) -> tuple[int, ...]:

@@ -9,8 +9,9 @@ import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
+from smcjax.models._checks import require_whole
 from smcjax.models.deconvolution.channel import power
-from smcjax.models.deconvolution.checks import as_samples, require_whole
+from smcjax.models.deconvolution.checks import as_samples
 from smcjax.models.deconvolution.model import BlindDeconvolution, Hypothesis
 
 

@@ -10,14 +10,13 @@ import numpy as np
 from jax import lax
 
 import smcjax
-from smcjax.models._checks import require, require_positive, require_scalar_series
+from smcjax.models._checks import require, require_positive, require_scalar_series, require_whole
 from smcjax.models.deconvolution.channel import Channel, power
 from smcjax.models.deconvolution.checks import (
     require_alphabet,
     require_channel_prior,
     require_probabilities,
     require_shape,
-    require_whole,
 )
 from smcjax.models.deconvolution.source import Source, pick, running_sums, stored
 

@@ -162,15 +162,12 @@ class Adaptive(Kernel):
             chains, shares, new_faults = jax.vmap(_move_blocks, (0, 0, None, None, None))(
                 jax.random.split(key, num_chains), chains, target, steps, span
             )
+            share = shares.mean()
             if self.block_length is None:
-                longer = tuning.log_block_length + 2 * rate * is_block * (
-                    shares.mean() - _BLOCK_ACCEPTANCE
-                )
+                longer = tuning.log_block_length + 2 * rate * is_block * (share - _BLOCK_ACCEPTANCE)
                 bounded = jnp.clip(longer, math.log(2), math.log(2 * length))
                 tuning = tuning._replace(log_block_length=bounded)
-            bolder = (
-                rate * (jnp.arange(len(groups)) == group) * (shares.mean() - _REFRESH_ACCEPTANCE)
-            )
+            bolder = rate * (jnp.arange(len(groups)) == group) * (share - _REFRESH_ACCEPTANCE)
             tuning = tuning._replace(log_refresh=jnp.clip(tuning.log_refresh + bolder, -12, 0.5))
             return (chains, tuning, faults | new_faults), shares
 
@@ -182,9 +179,8 @@ class Adaptive(Kernel):
 
 
 def _block_length(tuning: Tuning) -> jax.Array:
-    return jnp.minimum(jnp.round(jnp.exp(tuning.log_block_length)), len(tuning.mean)).astype(
-        jnp.int32
-    )
+    length = jnp.round(jnp.exp(tuning.log_block_length))
+    return jnp.minimum(length, len(tuning.mean)).astype(jnp.int32)
 
 
 def _refresh_groups(target: Target) -> np.ndarray:
@@ -207,10 +203,8 @@ def _move_blocks(
         chain.white,
         Noise(normals[length * width :], normals[: length * width].reshape(length, width)),
     )
-    offset = jnp.where(span < length, jnp.minimum(uniforms[-1] * span, span - 1), 0).astype(
-        jnp.int32
-    )
-    blocks = lax.div(jnp.arange(length, dtype=jnp.int32) + offset, span)
+    offset = jnp.where(span < length, jnp.minimum(uniforms[-1] * span, span - 1), 0)
+    blocks = lax.div(jnp.arange(length, dtype=jnp.int32) + offset.astype(jnp.int32), span)
     knots = jnp.append(blocks[1:] > blocks[:-1], False)
     change = lax.cond(
         span < length, lambda: pin(target, chain.whitening, change, knots), lambda: change
@@ -267,11 +261,9 @@ def _move_parameters(
 
 def _sites(target: Target, given: Target, tuning: Tuning) -> Sites:
     """The sites at some parameters. Only those of the family bear on them."""
-    return (
-        fit_sites(given, tuning.mean, tuning.deviation)
-        if target.model.family.priors()
-        else tuning.sites
-    )
+    if not target.model.family.priors():
+        return tuning.sites
+    return fit_sites(given, tuning.mean, tuning.deviation)
 
 
 def _observe(state: State, target: Target) -> Window:

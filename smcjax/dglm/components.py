@@ -95,11 +95,8 @@ def seasonal(
             angle = 2 * math.pi * (j + 1) / period
             cos, sin = math.cos(angle), math.sin(angle)
             transition[2 * j : 2 * j + 2, 2 * j : 2 * j + 2] = [[cos, sin], [-sin, cos]]
-        transition, design, loading = (
-            transition[:size, :size],
-            1.0 - np.arange(size) % 2,
-            np.eye(size),
-        )
+        transition = transition[:size, :size]
+        design, loading = 1.0 - np.arange(size) % 2, np.eye(size)
     noise = [] if variance is None else [("variance", variance)] * loading.shape[1]
     arrays = {"design": design, "transition": transition, "loading": loading[:, : len(noise)]}
     return _component(name, arrays, initial_mean, initial_variance, noise)

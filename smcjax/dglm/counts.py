@@ -145,14 +145,11 @@ class Binomial(Family):
         # Bayes' rule, at the posterior mean of π.
         steps = jnp.log1p(y / r), jnp.log1p((n - y) / s)
         common = jnp.log1p(n / (r + s))
-        log_ratio = -r * special.deviance(steps[0] - common) - s * special.deviance(
-            steps[1] - common
-        )
+        falls = [special.deviance(step - common) for step in steps]
+        log_ratio = -r * falls[0] - s * falls[1]
         before, after = jnp.stack([r, s, r + s]), jnp.stack([r + y, s + (n - y), r + s + n])
         peaks = jnp.subtract(*special.log_peak(jnp.stack([before, after])))
-        log_density = _binomial_kernel(
-            self._n, y, jnp.log(after[0] / after[1])
-        ) + self._log_constant(y)
+        log_density = _binomial_kernel(n, y, jnp.log(after[0] / after[1])) + self._log_constant(y)
         return Update(shift, variance, log_density + log_ratio + peaks[0] + peaks[1] - peaks[2])
 
     def expand(self, y: jax.Array, eta: jax.Array) -> tuple[jax.Array, jax.Array]:

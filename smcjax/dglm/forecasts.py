@@ -6,41 +6,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smcjax import smoothing
 from smcjax.dglm.backward import require_match
 from smcjax.dglm.forward import ForwardResult
 from smcjax.dglm.model import Model
 from smcjax.dglm.whitening import propagate
-from smcjax.inputs import as_key, concrete, require_between, require_count
+from smcjax.inputs import as_key, concrete, require_count
 from smcjax.keys import draw_seeds, key_at
 from smcjax.linalg import matvec
 from smcjax.mcmc import Posterior
 from smcjax.pytrees import pytree
-from smcjax.status import Checked, Status, warn_if_failed
+from smcjax.status import Status, warn_if_failed
 
 
 @pytree
-class Forecast(Checked):
-    """Joint draws of the next steps.
+class Forecast(smoothing.Forecast):
+    """A `smcjax.Forecast`, and one more field.
 
     Attributes:
+        states: θ, (steps, paths, p).
         observations: y, (steps, paths). A value too large to hold is inf, and sets the status.
         means: E[y | η], (steps, paths).
-        states: θ, (steps, paths, p).
-        failed_at: The first step ahead, from 0, at which a draw is not finite, or -1.
     """
 
-    observations: jax.Array
     means: jax.Array
-    states: jax.Array
-    status: jax.Array
-    failed_at: jax.Array
-
-    def interval(self, probability: float = 0.95) -> tuple[jax.Array, jax.Array]:
-        """The ends, each (steps,), of the central predictive interval of y."""
-        require_between("probability", probability, 0, 1)
-        tail = (1 - probability) / 2
-        low = jnp.quantile(self.observations, tail, axis=-1, method="lower")
-        return low, jnp.quantile(self.observations, 1 - tail, axis=-1, method="higher")
 
 
 def forecast(
@@ -142,5 +131,5 @@ def _simulate(
     )
     first = jnp.argmax(outcomes != Status.OK)
     status = outcomes[first]
-    failed_at = jnp.where(status == Status.OK, -1, first)
-    return Forecast(y, expected, states, status.astype(jnp.int32), failed_at.astype(jnp.int32))
+    failed_at = jnp.where(status == Status.OK, -1, times[first])
+    return Forecast(states, y, status.astype(jnp.int32), failed_at.astype(jnp.int32), expected)

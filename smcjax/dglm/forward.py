@@ -1,17 +1,18 @@
 """Conjugate updating (West, Harrison and Migon, 1985), in square-root form."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from smcjax.dglm.family import Family, Update
-from smcjax.dglm.model import Model, as_observations
+from smcjax.dglm.model import Model, as_observations, require_model
 from smcjax.inputs import as_observation, concrete, require_choice
 from smcjax.linalg import dot, matmul, matvec, triangularise
 from smcjax.pytrees import pytree, static
-from smcjax.status import Checked, Status, first_failure, warn_if_failed
+from smcjax.sequential.tally import Tallied, Tally
+from smcjax.status import Checked, Status, warn_if_failed
 
 MOMENTS = ("solved", "approximate", "linearised")
 
@@ -19,16 +20,12 @@ _KNOWN_PREDICTOR = 1e-16  # a prior variance of η below this counts as zero
 
 
 @pytree
-class ForwardState(Checked):
+class ForwardState(Tallied):
     """The mean (p,) and a square root (p, p) of the covariance of the state, after `seen` steps."""
 
     mean: jax.Array
     root: jax.Array
-    log_likelihood: jax.Array
-    rounding: jax.Array
     seen: jax.Array
-    status: jax.Array
-    failed_at: jax.Array
 
     @property
     def covariance(self) -> jax.Array:
@@ -83,7 +80,7 @@ class ForwardFilter:
     """`forward_filter`, one observation at a time.
 
     >>> from smcjax import dglm
-    >>> online = dglm.ForwardFilter(dglm.Model(dglm.Poisson(), dglm.level(variance=0.05)))
+    >>> online = dglm.ForwardFilter.of(dglm.Model(dglm.Poisson(), dglm.level(variance=0.05)))
     >>> state = online.init()
     >>> for count in (4, 2, 5):
     ...     state, info = online.step(state, count)
@@ -92,12 +89,17 @@ class ForwardFilter:
     """
 
     model: Model
-    moments: str = static(default="solved")
+    moments: str = static()
+
+    @classmethod
+    def of(cls, model: Model, *, moments: str = "solved") -> Self:
+        """Check the options, which are those of `forward_filter`, and build the filter."""
+        require_choice("moments", moments, MOMENTS)
+        require_model(model).validate(None)
+        return cls(model, moments)
 
     def init(self) -> ForwardState:
         """The state before any data."""
-        require_choice("moments", self.moments, MOMENTS)
-        self.model.validate(None)
         return _init(self.model)
 
     def step(self, state: ForwardState, y: Any) -> tuple[ForwardState, ForwardInfo]:
@@ -136,9 +138,8 @@ def forward_filter(model: Model, y: Any, *, moments: str = "solved") -> ForwardR
     >>> dglm.forward_filter(model, [4, 2, None, 5]).means.shape
     (4, 1)
     """
-    require_choice("moments", moments, MOMENTS)
     series = as_observations(model, y, fixed=True)
-    result = run_forward(ForwardFilter(model, moments), series)
+    result = run_forward(ForwardFilter.of(model, moments=moments), series)
     warn_if_failed(result)
     return result
 
@@ -164,9 +165,7 @@ def split_missing(family: Family, y: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def _init(model: Model) -> ForwardState:
-    mean, root = model.components.initial()
-    zero = jnp.zeros((), float)
-    return ForwardState(mean, root, zero, zero, jnp.int32(0), jnp.int32(Status.OK), jnp.int32(-1))
+    return ForwardState(Tally.empty(), *model.components.initial(), jnp.int32(0))
 
 
 @jax.jit
@@ -189,10 +188,8 @@ def _step(
     )
     increment = jnp.where(present, increment, 0.0)
     learns = present & uncertain
-    shift, kept = (
-        jnp.where(learns, update.shift, 0.0),
-        jnp.where(learns, update.variance / safe_q, 1.0),
-    )
+    shift = jnp.where(learns, update.shift, 0.0)
+    kept = jnp.where(learns, update.variance / safe_q, 1.0)
 
     direction = jnp.where(learns, spread / jnp.sqrt(safe_q), 0.0)
     column = matvec(root, direction)
@@ -201,19 +198,10 @@ def _step(
     along = jnp.outer(column, direction)
     root = (root - along) + jnp.sqrt(kept) * along
 
-    broken = jnp.isnan(increment) | ~jnp.isfinite(dot(mean, mean) + jnp.sum(root))
-    outcome = jnp.where(
-        broken, Status.MODEL_NAN, jnp.where(increment == -jnp.inf, Status.ZERO_WEIGHTS, 0)
-    )
-    outcome = jnp.where(online.model.covers(state.seen), outcome, Status.CAPACITY_EXCEEDED)
-    status, failed_at = first_failure(state.status, state.failed_at, outcome, state.seen)
-    # Compensated summation keeps a long float32 series accurate.
-    corrected = increment - state.rounding
-    total = state.log_likelihood + corrected
-    rounding = jnp.where(jnp.isfinite(total), (total - state.log_likelihood) - corrected, 0.0)
-    state = ForwardState(
-        mean, root, total, lax.stop_gradient(rounding), state.seen + 1, status, failed_at
-    )
+    status = jnp.where(jnp.isfinite(dot(mean, mean) + jnp.sum(root)), Status.OK, Status.MODEL_NAN)
+    status = jnp.where(online.model.covers(state.seen), status, Status.CAPACITY_EXCEEDED)
+    tally, increment = state.tally.add(increment, status, state.seen)
+    state = ForwardState(tally, mean, root, state.seen + 1)
     return state, ForwardInfo(increment, Predictor(f, q, f + shift, q * kept))
 
 

@@ -117,9 +117,8 @@ class Kernel:
 
 def log_ratio(new: jax.Array, old: jax.Array) -> jax.Array:
     """new - old, such that a move into an impossible value is refused and one out of it taken."""
-    return jnp.where(new > _IMPOSSIBLE, new, _IMPOSSIBLE) - jnp.where(
-        old > _IMPOSSIBLE, old, _IMPOSSIBLE
-    )
+    new, old = (jnp.where(value > _IMPOSSIBLE, value, _IMPOSSIBLE) for value in (new, old))
+    return new - old
 
 
 def accepts(key: jax.Array, log_ratios: jax.Array) -> jax.Array:

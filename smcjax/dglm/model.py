@@ -185,10 +185,16 @@ class Model(StateSpaceModel):
         return system.expected(mean), jnp.hstack([matmul(system.transition, root), system.loading])
 
 
-def as_observations(model: Model, y: Any, fixed: bool) -> jax.Array:
-    """y as floats, once it and the model have been checked. `fixed` forbids priors."""
+def require_model(model: Model) -> Model:
+    """Refuse anything but a dynamic GLM."""
     if not isinstance(model, Model):
         raise ValueError(f"model must be a dglm.Model, got {type(model).__name__}.")
+    return model
+
+
+def as_observations(model: Model, y: Any, fixed: bool) -> jax.Array:
+    """y as floats, once it and the model have been checked. `fixed` forbids priors."""
+    require_model(model)
     series, _ = as_series(y)
     (model.validate if fixed else model.check)(series)
     return jnp.asarray(series, float)

@@ -192,9 +192,8 @@ def _single_moves(
     def log_conditionals(path: jax.Array) -> jax.Array:
         u = disturbances(target, path)
         squares = dot(u, u)
-        return target.log_likelihoods(target.system.predictor(path[1:])) - 0.5 * (
-            squares + _next(squares)
-        )
+        log_likelihoods = target.log_likelihoods(target.system.predictor(path[1:]))
+        return log_likelihoods - 0.5 * (squares + _next(squares))
 
     def half_sweep(path: jax.Array, inputs: tuple) -> Moved:
         (proposal_key, accept_key), parity = inputs

@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -47,27 +47,26 @@ class CubsInfo(NamedTuple):
 
 
 @pytree
-class _Plan:
+class Cubs:
+    """`smcjax.cubs`, one iteration at a time. The first `num_warmup` of them tune the kernel.
+
+    >>> from smcjax import dglm
+    >>> model = dglm.Model(dglm.Poisson(), dglm.level(variance=0.05))
+    >>> sampler = dglm.Cubs.of(model, [4, 2, 5], num_warmup=0, num_chains=2)
+    >>> state, info = sampler.step(sampler.init(jax.random.key(0)))
+    >>> info.draws["states"].shape
+    (2, 3, 1)
+    """
+
     target: Target
     kernel: Kernel
     num_warmup: jax.Array
     num_chains: int = static()
     store: tuple[str, ...] = static()
 
-
-class Cubs:
-    """`smcjax.cubs`, one iteration at a time. The first `num_warmup` of them tune the kernel.
-
-    >>> from smcjax import dglm
-    >>> model = dglm.Model(dglm.Poisson(), dglm.level(variance=0.05))
-    >>> sampler = dglm.Cubs(model, [4, 2, 5], num_warmup=0, num_chains=2)
-    >>> state, info = sampler.step(sampler.init(jax.random.key(0)))
-    >>> info.draws["states"].shape
-    (2, 3, 1)
-    """
-
-    def __init__(
-        self,
+    @classmethod
+    def of(
+        cls,
         model: Model,
         y: Any,
         *,
@@ -75,7 +74,8 @@ class Cubs:
         num_chains: int = 4,
         store: str | Iterable[str] = "states",
         kernel: str | Kernel = "adaptive",
-    ) -> None:
+    ) -> Self:
+        """Check the options, which are those of `cubs`, and build the sampler."""
         target = Target(model, as_observations(model, y, fixed=False))
         if not isinstance(kernel, Kernel):
             require_choice("kernel", kernel, ("adaptive", *MOVES))
@@ -89,15 +89,16 @@ class Cubs:
         if not stored and not model.priors:
             raise ValueError('store is empty and no parameter is unknown: use store="states".')
         warmup = jnp.int32(require_count("num_warmup", num_warmup, 0))
-        self._plan = _Plan(target, kernel, warmup, require_count("num_chains", num_chains), stored)
+        return cls(target, kernel, warmup, require_count("num_chains", num_chains), stored)
 
     def init(self, key: jax.Array) -> CubsState:
         """The chains before the first iteration."""
-        return _init(self._plan, as_key(key))
+        first_key, *rest = _before_kernel(as_key(key), self.num_chains)
+        return CubsState(self.kernel.init(first_key, self.target, self.num_chains), *rest)
 
     def step(self, state: CubsState) -> tuple[CubsState, CubsInfo]:
         """One iteration of every chain."""
-        return _step(self._plan, state)
+        return _step(self, state)
 
 
 def cubs(
@@ -146,17 +147,14 @@ def cubs(
     >>> posterior.draws["level_variance"].shape, posterior.draws["states"].shape
     ((4, 1000), (4, 1000, 6, 1))
     """
-    sampler = Cubs(
+    sampler = Cubs.of(
         model, y, num_warmup=num_warmup, num_chains=num_chains, store=store, kernel=kernel
     )
-    plan = sampler._plan
     length = num_warmup + require_count("num_samples", num_samples) * require_count("thin", thin)
-    _warn_if_prior_is_far(plan.target)
-    step = Partial(_record, plan, jnp.int32(thin))
-    run, _ = run_loop(
-        step, _allocate(plan, sampler.init(key), num_samples), length, progress, checkpoint
-    )
-    posterior = _finish(plan, run, length - num_warmup)
+    _warn_if_prior_is_far(sampler.target)
+    run = _allocate(sampler, sampler.init(key), num_samples)
+    run, _ = run_loop(Partial(_record, sampler, jnp.int32(thin)), run, length, progress, checkpoint)
+    posterior = _finish(sampler, run, length - num_warmup)
     warn_if_failed(posterior)
     warn_if_not_mixed(posterior)
     return posterior
@@ -170,11 +168,6 @@ class _Run(NamedTuple):
     accepted: dict[str, jax.Array]
 
 
-def _init(plan: _Plan, key: jax.Array) -> CubsState:
-    first_key, *rest = _before_kernel(key, plan.num_chains)
-    return CubsState(plan.kernel.init(first_key, plan.target, plan.num_chains), *rest)
-
-
 @functools.partial(jax.jit, static_argnames="num_chains")
 def _before_kernel(key: jax.Array, num_chains: int) -> tuple[jax.Array, ...]:
     first, later = draw_seeds(key, 2)
@@ -183,22 +176,22 @@ def _before_kernel(key: jax.Array, num_chains: int) -> tuple[jax.Array, ...]:
 
 
 @jax.jit
-def _step(plan: _Plan, state: CubsState) -> tuple[CubsState, CubsInfo]:
-    clock, key = Clock(state.iteration, plan.num_warmup), key_at(state.seed, state.iteration)
-    kernel, outcome = plan.kernel.step(key, state.kernel, plan.target, clock)
-    length = len(plan.target.y)
+def _step(sampler: Cubs, state: CubsState) -> tuple[CubsState, CubsInfo]:
+    clock, key = Clock(state.iteration, sampler.num_warmup), key_at(state.seed, state.iteration)
+    kernel, outcome = sampler.kernel.step(key, state.kernel, sampler.target, clock)
+    length = len(sampler.target.y)
     where = jnp.min(jnp.where(jnp.isfinite(outcome.log_terms), length, jnp.arange(length)), axis=1)
     term = jnp.take_along_axis(outcome.log_terms, where[:, None], 1, mode="clip")[:, 0]
     cause = jnp.where(term == -jnp.inf, Status.ZERO_WEIGHTS, Status.MODEL_NAN)
-    fails = (where < length) & (state.iteration >= plan.num_warmup)
+    fails = (where < length) & (state.iteration >= sampler.num_warmup)
     status, failed_at = first_failure(state.status, state.failed_at, cause * fails, where)
     state = CubsState(kernel, state.seed, state.iteration + 1, status, failed_at)
-    return state, CubsInfo(_draws(plan, outcome), outcome.accepted)
+    return state, CubsInfo(_draws(sampler, outcome), outcome.accepted)
 
 
-def _draws(plan: _Plan, outcome: Outcome) -> dict[str, jax.Array]:
+def _draws(sampler: Cubs, outcome: Outcome) -> dict[str, jax.Array]:
     def of_chain(coordinates: jax.Array, path: jax.Array) -> dict[str, jax.Array]:
-        given = plan.target.given(coordinates)
+        given = sampler.target.given(coordinates)
         makers = {
             "states": lambda: path[1:],
             "initial_state": lambda: path[0],
@@ -206,14 +199,14 @@ def _draws(plan: _Plan, outcome: Outcome) -> dict[str, jax.Array]:
             "predictor": lambda: given.system.predictor(path[1:]),
             "mean": lambda: given.model.mean(path[1:]),
         }
-        return plan.target.values(coordinates) | {name: makers[name]() for name in plan.store}
+        return sampler.target.values(coordinates) | {name: makers[name]() for name in sampler.store}
 
     return jax.vmap(of_chain)(outcome.coordinates, outcome.path)
 
 
 @functools.partial(jax.jit, static_argnames="num_samples")
-def _allocate(plan: _Plan, state: CubsState, num_samples: int) -> _Run:
-    _, (draws, accepted) = _step.eval_shape(plan, state)
+def _allocate(sampler: Cubs, state: CubsState, num_samples: int) -> _Run:
+    _, (draws, accepted) = _step.eval_shape(sampler, state)
     return _Run(
         state,
         {k: jnp.zeros((x.shape[0], num_samples, *x.shape[1:]), x.dtype) for k, x in draws.items()},
@@ -221,9 +214,9 @@ def _allocate(plan: _Plan, state: CubsState, num_samples: int) -> _Run:
     )
 
 
-def _record(plan: _Plan, thin: jax.Array, run: _Run, _: jax.Array) -> tuple[_Run, None]:
-    kept = run.state.iteration - plan.num_warmup
-    state, info = _step(plan, run.state)
+def _record(sampler: Cubs, thin: jax.Array, run: _Run, _: jax.Array) -> tuple[_Run, None]:
+    kept = run.state.iteration - sampler.num_warmup
+    state, info = _step(sampler, run.state)
     # Every iteration writes, and the last to write a row is the one kept.
     row = jnp.maximum(kept, 0) // thin
     draws = {
@@ -234,9 +227,9 @@ def _record(plan: _Plan, thin: jax.Array, run: _Run, _: jax.Array) -> tuple[_Run
 
 
 @jax.jit
-def _finish(plan: _Plan, run: _Run, iterations: int) -> Posterior:
+def _finish(sampler: Cubs, run: _Run, iterations: int) -> Posterior:
     rates = {move: total / iterations for move, total in run.accepted.items()}
-    details = {"seen": jnp.int32(len(plan.target.y)), **plan.kernel.details(run.state.kernel)}
+    details = {"seen": jnp.int32(len(sampler.target.y)), **sampler.kernel.details(run.state.kernel)}
     return Posterior(run.draws, rates, run.state.status, run.state.failed_at, details)
 
 

@@ -48,9 +48,8 @@ class Walk(NamedTuple):
         size = len(x)
         normals = jax.random.normal(key, (size + _DEGREES_OF_FREEDOM + 1,))
         z, mixing, coin = normals[:size], normals[size:-1], normals[-1]
-        jumps = jax.lax.erf(jnp.abs(coin) / 2**0.5) < jnp.clip(
-            1.5 * self.jump_acceptance, 0.1, 0.85
-        )
+        jump_chance = jnp.clip(1.5 * self.jump_acceptance, 0.1, 0.85)
+        jumps = jax.lax.erf(jnp.abs(coin) / 2**0.5) < jump_chance
         new = z * jax.lax.rsqrt(jnp.mean(mixing**2))
         old = matvec(invert_lower(self.root), x - self.centre)
         odds = (_DEGREES_OF_FREEDOM + dot(new, new)) / (_DEGREES_OF_FREEDOM + dot(old, old))

@@ -137,10 +137,8 @@ def pin(target: Target, whitening: Whitening, change: Noise, knots: jax.Array) -
     """
     system, (_, root) = target.system, target.model.components.initial()
     closed = _closed_loop(system, whitening)
-    first, reach = (
-        matmul(root, whitening.spread.initial),
-        matmul(system.loading, whitening.spread.steps),
-    )
+    first = matmul(root, whitening.spread.initial)
+    reach = matmul(system.loading, whitening.spread.steps)
     restarts = jnp.concatenate([jnp.zeros(1, bool), knots[:-1]])
     carried = jnp.where(restarts[:, None, None], 0.0, closed)
 

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from smcjax.importance.estimates import as_log_weights
-from smcjax.inputs import as_key, concrete
+from smcjax.inputs import as_key, as_log_weights, concrete
 from smcjax.sequential.lanes import control
 from smcjax.weights.thresholds import Threshold, require_threshold
 

@@ -3,7 +3,6 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +10,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from smcjax.importance.pareto import pareto_limit, pareto_shape
-from smcjax.inputs import PyTree, as_key, concrete, require_count
-from smcjax.pytrees import leading, pytree, static
+from smcjax.inputs import PyTree, as_key, as_log_weights, concrete, require_count
+from smcjax.pytrees import any_element, leading, pytree, static
 from smcjax.sequential.adapters import require_scalar
 from smcjax.sequential.records import Feature, features
 from smcjax.status import Checked, RunWarning, Status, warn_if_failed
@@ -141,17 +140,6 @@ def importance_estimate(
     return result
 
 
-def as_log_weights(log_weights: Any) -> jax.Array:
-    """One sample's log weights as a float array."""
-    values = jnp.asarray(log_weights, float)
-    if values.ndim != 1 or values.size == 0:
-        raise ValueError(
-            f"log_weights must have shape (n,) with n >= 1, got {values.shape}. "
-            "For several samples, use jax.vmap."
-        )
-    return values
-
-
 @functools.partial(jax.jit, static_argnames="self_normalise")
 def _estimate(
     particles: PyTree,
@@ -222,7 +210,7 @@ def _error(h: jax.Array, mean: jax.Array, weights: jax.Array, scale: jax.Array |
 
 
 def _all_finite(tree: PyTree) -> jax.Array:
-    return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]))
+    return ~any_element(lambda leaf: ~jnp.isfinite(leaf), tree)
 
 
 def _warn_if_doubtful(result: ImportanceResult, self_normalise: bool) -> None:

@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smcjax.inference.parameters import parameter_name
 from smcjax.inputs import PyTree, concrete
-from smcjax.pytrees import pytree
+from smcjax.pytrees import leaf_name, pytree
 from smcjax.status import Checked, Status
 
 _MAX_REMAINING_GAIN = 1.0
@@ -71,7 +70,7 @@ class FitResult(Checked):
         for column, tree in columns.items():
             for path, leaf in jax.tree.leaves_with_path(tree):
                 for index, value in np.ndenumerate(leaf):
-                    label = parameter_name(path) + (str(list(index)) if index else "")
+                    label = leaf_name(path) + (str(list(index)) if index else "")
                     rows.setdefault(label, {})[column] = float(value)
         return rows
 

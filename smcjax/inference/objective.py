@@ -8,7 +8,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from smcjax.inference.parameters import ParameterSpace
-from smcjax.inputs import PyTree, as_series, require_count
+from smcjax.inputs import PyTree, as_partial, as_series, require_count
 from smcjax.pytrees import pytree, static
 
 
@@ -42,7 +42,7 @@ class Objective:
         leaves, layout = jax.tree.flatten(dict(options))
         numeric = [x if isinstance(x, float | np.ndarray | jax.Array) else None for x in leaves]
         others = tuple(x if n is None else None for x, n in zip(leaves, numeric, strict=True))
-        function, series = as_partial("build_model", build_model), as_series(y)[0]
+        function, series = as_partial("build_model", build_model, "of params"), as_series(y)[0]
         count = require_count("num_particles", num_particles)
         return cls(function, space, series, numeric, others, layout, sampler, count)
 
@@ -63,10 +63,3 @@ class Objective:
         pairs = zip(self.numeric_options, self.static_options, strict=True)
         options = self.layout.unflatten(other if n is None else n for n, other in pairs)
         return self.sampler(key, model, self.y, self.num_particles, **options)
-
-
-def as_partial(name: str, function: Callable[..., Any]) -> Partial:
-    """A function of the parameters, as an argument that a compiled program can take."""
-    if not callable(function):
-        raise ValueError(f"{name} must be a function of params, got {type(function).__name__}.")
-    return function if isinstance(function, Partial) else Partial(function)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smcjax.inputs import PyTree, concrete
-from smcjax.pytrees import pytree, static
+from smcjax.pytrees import leaf_name, pytree, static
 
 Bounds: TypeAlias = Mapping[str, tuple[Any, Any]]
 """Open intervals (low, high) by parameter name. None or an infinity leaves a side open."""
@@ -33,7 +33,7 @@ class ParameterSpace:
     ) -> tuple["ParameterSpace", jax.Array]:
         """The space, and the position of `params` in it."""
         paths, layout = jax.tree.flatten_with_path(params, is_leaf=_is_list_of_numbers)
-        values = {parameter_name(path): leaf for path, leaf in paths}
+        values = {leaf_name(path): leaf for path, leaf in paths}
         if bounds is not None and not isinstance(bounds, Mapping):
             raise ValueError(f"bounds must be a dict such as {{'sd': (0, None)}}, got {bounds!r}.")
         bounds, held = bounds or {}, [fixed] if isinstance(fixed, str) else list(fixed)
@@ -86,11 +86,6 @@ class ParameterSpace:
     def slopes(self, position: jax.Array) -> jax.Array:
         """The derivative of each value in its own coordinate."""
         return jax.jvp(self.values, (position,), (jnp.ones_like(position),))[1]
-
-
-def parameter_name(path: tuple) -> str:
-    """A leaf's keys joined by dots. A bare array is called "params"."""
-    return jax.tree_util.keystr(path, simple=True, separator=".") or "params"
 
 
 def typical_size(position: jax.Array) -> jax.Array:

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from smcjax.inference.objective import Objective, as_partial
+from smcjax.inference.objective import Objective
 from smcjax.inference.parameters import Bounds, ParameterSpace
 from smcjax.inference.proposals import RandomWalk
-from smcjax.inputs import PyTree, as_key, concrete, require_count
+from smcjax.inputs import PyTree, as_key, as_partial, concrete, require_count
 from smcjax.loop import Checkpoint, Progress, run_loop
 from smcjax.mcmc import Posterior, warn_if_not_mixed
 from smcjax.model import Model
@@ -77,13 +77,13 @@ def pmmh(
     length = 1 + warmup + require_count("num_samples", num_samples)
     space, start = ParameterSpace.of(params, bounds, fixed)
     objective = Objective.of(sampler, build_model, space, y, num_particles, options)
-    prior = as_partial("log_prior", log_prior)
+    prior = as_partial("log_prior", log_prior, "of params")
     _require_possible(prior(space.params(start)))
     _require_unbiased(objective.rehearse(key, start))
-    step = Partial(_iterate, _Plan(key, objective, prior, warmup))
+    plan = _Plan(key, objective, prior, warmup)
     state = _set_out(start, require_count("num_chains", num_chains))
-    state, positions = run_loop(step, state, length, progress, checkpoint)
-    posterior = _collect(_Plan(key, objective, prior, warmup), state, positions)
+    state, positions = run_loop(Partial(_iterate, plan), state, length, progress, checkpoint)
+    posterior = _collect(plan, state, positions)
     warn_if_failed(posterior)
     if (undefined := concrete(state.undefined)) and not np.any(posterior.status):
         warnings.warn(

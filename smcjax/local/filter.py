@@ -12,12 +12,12 @@ from smcjax.local.trials import KEEP, Trials
 from smcjax.loop import Progress
 from smcjax.model import Model
 from smcjax.pytrees import pytree, static, take
-from smcjax.sequential.filter import Advance, FilterState, ParticleFilter, _tangent_only
+from smcjax.sequential.filter import Advance, FilterState, ParticleFilter
 from smcjax.sequential.results import FilterResult, Result, WeightedStreams
 from smcjax.status import Status, warn_if_failed
 from smcjax.weights.resampling import Resampler, draw_ancestors
 from smcjax.weights.schedules import Schedule, every
-from smcjax.weights.summaries import normalise, summarise
+from smcjax.weights.summaries import normalise, summarise, tangent_only
 
 _EVERY_STEP = every(1)
 
@@ -156,7 +156,7 @@ class LocalMonteCarlo(ParticleFilter):
             kept, new_weights = lax.cond(due, replace_streams, continue_streams)
         pairs = take(pairs, kept)
         # However a pair was chosen, it stands for w u, so the score is the derivative of that.
-        new_weights = new_weights + _tangent_only(pairs.log_targets)
+        new_weights = new_weights + tangent_only(pairs.log_targets)
         return Advance(pairs.streams, new_weights, pairs.parents, due & state.tally.ok, status)
 
 

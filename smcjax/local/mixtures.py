@@ -12,11 +12,11 @@ from jax import lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from smcjax.inputs import PyTree
-from smcjax.local.arguments import as_function, as_streams
+from smcjax.inputs import PyTree, as_function
 from smcjax.pytrees import pytree
 from smcjax.sequential.adapters import require_same_shapes
 from smcjax.sequential.records import History, Moments, Record, moments
+from smcjax.sequential.results import as_usable_streams
 from smcjax.weights.summaries import weighted_mean
 
 # How many pairs of a stream and a point are evaluated at once.
@@ -28,7 +28,7 @@ class Mixture(Record):
 
     def estimate(self, streams: Any) -> PyTree:
         """The estimate from a result, an online state or `WeightedStreams`."""
-        return _estimate(self, *as_streams(streams)[:2])
+        return _estimate(self, *as_usable_streams("streams", streams)[:2])
 
 
 def mixture_moments(of: Callable[[PyTree], tuple[PyTree, PyTree]]) -> Mixture:

@@ -14,13 +14,12 @@ import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 
-from smcjax.inputs import PyTree, as_key, require_count
+from smcjax.inputs import PyTree, as_function, as_key, require_count
 from smcjax.keys import draw_seeds, key_at, with_generator
-from smcjax.local.arguments import as_function, as_streams
 from smcjax.model import DynamicSystem, Model, Step, defines
-from smcjax.pytrees import pytree, take
+from smcjax.pytrees import any_element, pytree, take
 from smcjax.sequential.adapters import as_system, require_same_shapes
-from smcjax.sequential.results import WeightedStreams
+from smcjax.sequential.results import WeightedStreams, as_usable_streams
 from smcjax.weights.resampling import Resampler, draw_ancestors, require_resampler
 from smcjax.weights.schedules import Schedule, Timetable, every, require_schedule
 from smcjax.weights.summaries import normalise, summarise
@@ -86,7 +85,8 @@ def move_streams(
     count = None if num_particles is None else require_count("num_particles", num_particles)
     function = as_function("kernel", kernel, _SIGNATURE)
     copies = require_count("copies", copies)
-    return _split(as_key(key), as_streams(streams), function, copies, count, resampler)
+    given = as_usable_streams("streams", streams)
+    return _split(as_key(key), given, function, copies, count, resampler)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))
@@ -160,4 +160,4 @@ def _move(kernel: Partial, key: jax.Array, stream: PyTree, t: jax.Array) -> PyTr
 
 
 def _has_nan(stream: PyTree) -> jax.Array:
-    return jnp.any(jnp.array([jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(stream)]))
+    return any_element(jnp.isnan, stream)

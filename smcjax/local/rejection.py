@@ -10,8 +10,7 @@ from jax import lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from smcjax.inputs import PyTree, concrete, require_count
-from smcjax.local.arguments import as_function
+from smcjax.inputs import PyTree, as_function, concrete, require_count
 from smcjax.local.methods import LocalMethod
 from smcjax.local.trials import Draws, Trials
 from smcjax.model import DynamicSystem, defines

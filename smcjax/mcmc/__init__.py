@@ -1,7 +1,6 @@
 """Posterior draws and their diagnostics."""
 
 from smcjax.mcmc.diagnostics import (
-    autocorrelation,
     effective_draws,
     inefficiency,
     r_hat,
@@ -11,7 +10,6 @@ from smcjax.mcmc.posterior import Posterior, warn_if_not_mixed
 
 __all__ = [
     "Posterior",
-    "autocorrelation",
     "effective_draws",
     "inefficiency",
     "r_hat",

@@ -68,17 +68,6 @@ def standard_error(draws: ArrayLike) -> np.ndarray:
     )
 
 
-def autocorrelation(draws: ArrayLike) -> np.ndarray:
-    """The autocorrelation at lags 0, 1, ..., pooled over chains, shape (samples, ...).
-
-    >>> autocorrelation([[1, -1, 1, -1]]).round(2).tolist()
-    [1.0, -0.75, 0.5, -0.25]
-    """
-    covariance = _autocovariance(np.moveaxis(_as_draws(draws), 1, -1).astype(float)).mean(axis=0)
-    with np.errstate(invalid="ignore"):
-        return np.moveaxis(covariance / covariance[..., :1], -1, 0)
-
-
 def _as_draws(draws: ArrayLike) -> np.ndarray:
     values = np.asarray(draws)
     if values.ndim < 2:

@@ -10,7 +10,7 @@ import numpy as np
 
 from smcjax.inputs import PyTree, concrete
 from smcjax.mcmc import diagnostics
-from smcjax.pytrees import pytree
+from smcjax.pytrees import leaf_name, pytree
 from smcjax.status import Checked, RunWarning
 
 _MAX_R_HAT = 1.05
@@ -156,10 +156,7 @@ def _mixing_problem(posterior: Posterior) -> str | None:
 
 
 def _named(draws: PyTree) -> dict[str, Any]:
-    return {
-        jax.tree_util.keystr(path, simple=True, separator=".") or "params": leaf
-        for path, leaf in jax.tree.leaves_with_path(draws)
-    }
+    return {leaf_name(path): leaf for path, leaf in jax.tree.leaves_with_path(draws)}
 
 
 def _size(values: jax.Array) -> int:

@@ -12,7 +12,7 @@ from jax.extend import core
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
-from smcjax.inputs import PyTree, require_count
+from smcjax.inputs import PyTree, as_partial, require_count
 from smcjax.loop import Checkpoint, Progress, run_loop
 from smcjax.parallel.devices import AXIS, device_mesh
 from smcjax.pytrees import pytree, static, take
@@ -61,7 +61,7 @@ def batch(
             f"shapes {jax.tree.map(jnp.shape, inputs)}. Let fn close over what all members share."
         )
     ((size,),) = sizes
-    function = fn if isinstance(fn, Partial) else Partial(fn)
+    function = as_partial("fn", fn, "of one member")
     mesh = device_mesh(jax.devices())
     if chunk_size is None:
         chunk_size = mesh.size * _default_width(function, inputs)

@@ -68,6 +68,11 @@ def underlying_model(model: Model) -> Model:
     return model.model if isinstance(model, Bootstrap) else model
 
 
+def state_space_model(model: Model, purpose: str, method: str) -> StateSpaceModel:
+    """The state-space model inside any adapter, which has to define `method`."""
+    return _require_state_space(underlying_model(as_system(model)), purpose, method)
+
+
 def split_missing(y: PyTree) -> tuple[jax.Array, PyTree]:
     """Whether all of y is NaN, and y with a stand-in if so.
 

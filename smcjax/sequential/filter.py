@@ -15,14 +15,21 @@ from smcjax.model import Model
 from smcjax.pytrees import pytree, static, take
 from smcjax.sequential.ancestors import ancestors_if_due
 from smcjax.sequential.records import History
-from smcjax.sequential.results import FilterResult, Result, StepInfo, WeightedStreams
+from smcjax.sequential.results import (
+    FilterResult,
+    Result,
+    StepInfo,
+    WeightedStreams,
+    as_streams,
+    common_fields,
+)
 from smcjax.sequential.streams import Propagator, Streams, reported_status, reweigh
 from smcjax.sequential.tally import Tallied, Tally
-from smcjax.status import Checked, Status, warn_if_failed
+from smcjax.status import Status, warn_if_failed
 from smcjax.weights.resampling import Resampler, require_resampler
 from smcjax.weights.schedules import DEFAULT_SCHEDULE, Schedule, require_schedule
-from smcjax.weights.summaries import summarise
-from smcjax.weights.truncation import Truncation
+from smcjax.weights.summaries import summarise, tangent_only
+from smcjax.weights.truncation import Truncation, require_truncation
 
 # The rows of `FilterState.seeds`.
 START, EXTEND, RESAMPLE = range(3)
@@ -167,8 +174,7 @@ class ParticleFilter:
         """Check the options, and build the filter."""
         require_resampler("resampler", resampler)
         require_schedule(schedule)
-        if truncation is not None and not isinstance(truncation, Truncation):
-            raise ValueError(f"truncation must be None or smcjax.truncate(), got {truncation!r}.")
+        require_truncation(truncation)
         count = require_count("num_particles", num_particles)
         propagator = Propagator.of(model, record, generator, devices)
         return cls(propagator, schedule, truncation, count, resampler)
@@ -235,7 +241,7 @@ class ParticleFilter:
             # Each copy weighs its weight over its odds of being drawn. With no look-ahead that is
             # 1, but its derivative is what makes the gradient an estimate of the score.
             if guess is None:
-                carried = _tangent_only(take(state.raw_log_weights, ancestors) - state.log_mean)
+                carried = tangent_only(take(state.raw_log_weights, ancestors) - state.log_mean)
             else:
                 carried = take(log_weights, ancestors) - take(log_odds, ancestors)
             return take(state.streams, ancestors), carried, ancestors
@@ -252,21 +258,14 @@ class ParticleFilter:
     def _as_start(self, start: WeightedStreams | Result | None) -> WeightedStreams | None:
         if start is None:
             return None
-        if not all(hasattr(start, field) for field in WeightedStreams._fields):
-            raise ValueError(f"start must be smcjax.WeightedStreams or a result, got {start!r}.")
-        if isinstance(start, Checked) and concrete(start.status) is not None:
-            start.check()
-        log_weights = jnp.asarray(start.log_weights, float)
-        sizes = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(start.particles)}
-        if sizes | {log_weights.shape} != {(self.num_particles,)}:
+        streams = as_streams("start", start)
+        if len(streams.log_weights) != self.num_particles:
             raise ValueError(
-                f"start has log weights of shape {log_weights.shape} and particles of length "
-                f"{sorted(sizes)}, but num_particles is {self.num_particles}. Match them, with "
-                "smcjax.resample(..., num_samples=) if need be."
+                f"start has {len(streams.log_weights)} streams, but num_particles is "
+                f"{self.num_particles}. Match them, with smcjax.resample(..., num_samples=) if "
+                "need be."
             )
-        if isinstance(start, Checked):  # under a trace, a failed start has to fail this run too
-            log_weights = jnp.where(start.status == Status.OK, log_weights, start.log_likelihood)
-        return WeightedStreams(start.particles, log_weights, start.seen)
+        return streams
 
 
 @jax.jit
@@ -313,29 +312,11 @@ def _run(
     length = len(jax.tree.leaves(y)[0])
     state = _init(sampler, key, start)
     state, steps = run_loop(Partial(_step_at, sampler, y), state, length, progress)
-    last = History(state.particles, state.log_weights, None)
     return FilterResult(
-        log_likelihood=state.log_likelihood,
-        log_likelihood_increments=steps.log_likelihood_increment,
-        ess=steps.ess,
-        particles=state.particles,
-        log_weights=state.log_weights,
-        seen=state.seen,
-        records=sampler.propagator.record.finish(steps.record, last, state.streams.memory),
-        status=state.status,
-        failed_at=state.failed_at,
+        **common_fields(state, steps, sampler.propagator.record),
         resampled=steps.fired,
         biased=sampler.truncation is not None,
     )
 
 
 _compiled_run = jax.jit(_run)
-
-
-@jax.custom_jvp
-def _tangent_only(values: jax.Array) -> jax.Array:
-    """`values - stop_gradient(values)`, at no cost where nothing is differentiated."""
-    return jnp.zeros_like(values)
-
-
-_tangent_only.defjvps(lambda tangent, _output, _values: tangent)

@@ -13,9 +13,9 @@ from smcjax.inputs import PyTree, as_key, as_series
 from smcjax.loop import Progress, half_of, run_loop
 from smcjax.model import Model
 from smcjax.pytrees import take
-from smcjax.sequential.records import Feature, History, as_record, features
+from smcjax.sequential.records import Feature, as_record, features
 from smcjax.sequential.rejection import EXTEND, START, RejectionControl, RejectionState
-from smcjax.sequential.results import RejectionResult, StepInfo
+from smcjax.sequential.results import RejectionResult, StepInfo, common_fields
 from smcjax.sequential.streams import Propagator, Streams
 from smcjax.sequential.tally import failure_value
 from smcjax.status import warn_if_failed
@@ -165,20 +165,15 @@ def _finish(sampler: RejectionControl, state: RejectionState, steps: StepInfo) -
     times = jnp.arange(sampler.length)
     after_failure = ~state.tally.ok & (times >= state.failed_at)
     failed_terms = jnp.where(times == state.failed_at, failure_value(state.status), 0.0)
-    last = History(state.particles, state.log_weights, None)
-    fixed = not (sampler.schedule.adaptive or sampler.threshold.adaptive)
-    return RejectionResult(
-        log_likelihood=state.log_likelihood,
-        log_likelihood_increments=jnp.where(
+    steps = steps._replace(
+        log_likelihood_increment=jnp.where(
             after_failure, failed_terms, steps.log_likelihood_increment
         ),
         ess=jnp.where(after_failure, 0.0, steps.ess),
-        particles=state.particles,
-        log_weights=state.log_weights,
-        seen=state.seen,
-        records=sampler.propagator.record.finish(steps.record, last, state.streams.memory),
-        status=state.status,
-        failed_at=state.failed_at,
+    )
+    fixed = not (sampler.schedule.adaptive or sampler.threshold.adaptive)
+    return RejectionResult(
+        **common_fields(state, steps, sampler.propagator.record),
         checkpoints=steps.fired,
         log_thresholds=state.log_thresholds,
         attempts=state.attempts,

@@ -1,14 +1,15 @@
 """What the samplers return."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smcjax.inputs import PyTree, concrete
+from smcjax.inputs import PyTree, concrete, require_usable_weights
 from smcjax.pytrees import pytree, static
-from smcjax.sequential.records import Feature, features
+from smcjax.sequential.records import Feature, History, Record, features
+from smcjax.sequential.tally import failure_value
 from smcjax.status import Checked, Status
 from smcjax.weights.summaries import weighted_mean
 
@@ -19,6 +20,32 @@ class WeightedStreams(NamedTuple):
     particles: PyTree
     log_weights: jax.Array
     seen: jax.Array | int = 0
+
+
+def as_streams(name: str, given: Any) -> WeightedStreams:
+    """The streams of a result or a state. Under a trace, a failure passes on in the weights."""
+    if not all(hasattr(given, field) for field in WeightedStreams._fields):
+        raise ValueError(f"{name} must be smcjax.WeightedStreams or a result, got {given!r}.")
+    log_weights = jnp.asarray(given.log_weights, float)
+    particles = jax.tree.map(jnp.asarray, given.particles)
+    sizes = {leaf.shape[:1] for leaf in jax.tree.leaves(particles)}
+    if log_weights.ndim != 1 or sizes - {log_weights.shape} or not log_weights.size:
+        raise ValueError(
+            f"{name} has log weights of shape {log_weights.shape} and particles of length "
+            f"{sorted(sizes)}, but needs (N,) for both, N >= 1. For a batch, use jax.vmap."
+        )
+    if isinstance(given, Checked):
+        if concrete(given.status) is not None:
+            given.check()
+        log_weights = jnp.where(given.status == Status.OK, log_weights, failure_value(given.status))
+    return WeightedStreams(particles, log_weights, given.seen)
+
+
+def as_usable_streams(name: str, given: Any) -> WeightedStreams:
+    """As `as_streams`, for a caller that has no status in which to report unusable weights."""
+    streams = as_streams(name, given)
+    require_usable_weights(f"the log weights of {name}", streams.log_weights)
+    return streams
 
 
 class StepInfo(NamedTuple):
@@ -89,6 +116,22 @@ class Result(Checked):
             "ESS": f"{self.ess[-1]:.1f} at the end, {jnp.min(self.ess):.1f} at the least",
             "status": f"failed at step {self.failed_at}: {status.message}" if status else "OK",
         }
+
+
+def common_fields(state: Any, steps: StepInfo, record: Record) -> dict[str, Any]:
+    """The fields of `Result`, from a sampler's last state and the reports of its steps."""
+    last = History(state.particles, state.log_weights, None)
+    return {
+        "log_likelihood": state.log_likelihood,
+        "log_likelihood_increments": steps.log_likelihood_increment,
+        "ess": steps.ess,
+        "particles": last.particles,
+        "log_weights": last.log_weights,
+        "seen": state.seen,
+        "records": record.finish(steps.record, last, state.streams.memory),
+        "status": state.status,
+        "failed_at": state.failed_at,
+    }
 
 
 @pytree

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from smcjax.inputs import PyTree, as_key, require_count
-from smcjax.model import StateSpaceModel, require_methods
+from smcjax.model import Model, StateSpaceModel
 from smcjax.model_checks import check_covariates
-from smcjax.sequential.adapters import Bootstrap, as_system, underlying_model
+from smcjax.sequential.adapters import Bootstrap, state_space_model
 
 
 class Simulation(NamedTuple):
@@ -30,13 +30,15 @@ def simulate(key: jax.Array, model: StateSpaceModel, num_steps: int) -> Simulati
     (50,)
     """
     length = require_count("num_steps", num_steps)
-    bare = underlying_model(as_system(model))
-    if not isinstance(bare, StateSpaceModel):
-        raise ValueError(f"simulate takes a StateSpaceModel, got {type(bare).__name__}.")
-    require_methods(bare, "simulate", "sample_observation")
-    bare.validate(None)
-    check_covariates(_trial_step, Bootstrap(bare), None, length)
-    return _simulate(as_key(key), Bootstrap(bare), length)
+    return _simulate(as_key(key), as_simulator(model, "simulate", length), length)
+
+
+def as_simulator(model: Model, purpose: str, length: int) -> Bootstrap:
+    """The system for `simulate_step`, checked for steps up to t = length - 1."""
+    system = Bootstrap(state_space_model(model, purpose, "sample_observation"))
+    system.validate(None)
+    check_covariates(_trial_step, system, None, length)
+    return system
 
 
 def simulate_step(system: Bootstrap, key: jax.Array, x: PyTree, t: jax.Array) -> Simulation:

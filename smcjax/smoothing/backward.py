@@ -13,11 +13,10 @@ from smcjax.keys import fast_key
 from smcjax.loop import Progress, half_of, run_loop
 from smcjax.model import Model, StateSpaceModel
 from smcjax.pytrees import pytree, static, take
-from smcjax.sequential.adapters import require_scalar
+from smcjax.sequential.adapters import require_scalar, state_space_model
 from smcjax.sequential.filter import ParticleFilter
 from smcjax.sequential.records import History, history
 from smcjax.sequential.results import FilterResult
-from smcjax.smoothing.checks import state_space_model
 from smcjax.status import Checked, Status, first_failure, warn_if_failed
 from smcjax.weights.resampling import draw_ancestors
 

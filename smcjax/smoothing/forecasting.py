@@ -7,15 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from smcjax.inputs import PyTree, as_key, concrete, require_count
+from smcjax.inputs import PyTree, as_key, concrete, require_between, require_count
 from smcjax.keys import draw_seeds, key_at, with_generator
 from smcjax.model import Model
-from smcjax.model_checks import check_covariates
-from smcjax.pytrees import pytree, take
+from smcjax.pytrees import any_element, pytree, take
 from smcjax.sequential.adapters import Bootstrap
-from smcjax.sequential.results import WeightedStreams
-from smcjax.sequential.simulation import Simulation, simulate_step
-from smcjax.smoothing.checks import state_space_model
+from smcjax.sequential.results import as_streams
+from smcjax.sequential.simulation import Simulation, as_simulator, simulate_step
 from smcjax.status import Checked, Status, first_failure, warn_if_failed
 from smcjax.weights.resampling import resample
 
@@ -34,6 +32,17 @@ class Forecast(Checked):
     observations: PyTree
     status: jax.Array
     failed_at: jax.Array
+
+    def interval(self, probability: float = 0.95) -> tuple[PyTree, PyTree]:
+        """The ends, each of shape (steps, ...), of the central predictive interval of y."""
+        require_between("probability", probability, 0, 1)
+        tail, paths = (1 - probability) / 2, self.status.ndim + 1
+
+        def end(level: float, method: str) -> PyTree:
+            quantile = functools.partial(jnp.quantile, q=level, axis=paths, method=method)
+            return jax.tree.map(quantile, self.observations)
+
+        return end(tail, "lower"), end(1 - tail, "higher")
 
 
 def forecast(
@@ -55,24 +64,16 @@ def forecast(
     >>> forecast(jax.random.key(1), model, result, 10).observations.shape
     (10, 1000)
     """
-    system = Bootstrap(state_space_model(model, "forecast", "sample_observation"))
-    system.validate(None)
-    length = require_count("num_steps", num_steps)
-    if not all(hasattr(result, field) for field in WeightedStreams._fields):
-        raise ValueError(f"result must be a filter's result or WeightedStreams, got {result!r}.")
-    if jnp.ndim(result.log_weights) != 1:
-        raise ValueError("result is a batch: use jax.vmap or smcjax.batch to forecast each member.")
+    length, streams = require_count("num_steps", num_steps), as_streams("result", result)
+    seen = concrete(streams.seen)
+    system = as_simulator(model, "forecast", length + (0 if seen is None else int(seen)))
     failure: tuple[Any, Any] = Status.OK.value, -1
     if isinstance(result, Checked):
-        if concrete(result.status) is not None:
-            result.check()
         failure = result.status, result.failed_at
-    seen = concrete(result.seen)
-    check_covariates(_trial_step, system, None, length + (0 if seen is None else int(seen)))
-    count = len(result.log_weights) if num_paths is None else require_count("num_paths", num_paths)
+    count = len(streams.log_weights) if num_paths is None else require_count("num_paths", num_paths)
     choice_key, path_key = jax.random.split(as_key(key))
-    chosen = resample(choice_key, result.log_weights, "multinomial", count)
-    future = _forecast(path_key, system, result.particles, chosen, result.seen, failure, length)
+    chosen = resample(choice_key, streams.log_weights, "multinomial", count)
+    future = _forecast(path_key, system, streams.particles, chosen, streams.seen, failure, length)
     warn_if_failed(future)
     return future
 
@@ -105,13 +106,5 @@ def _forecast(
 
 
 def _status_of(drawn: Simulation) -> jax.Array:
-    has_nan, has_infinity = (
-        jnp.any(jnp.array([jnp.any(test(leaf)) for leaf in jax.tree.leaves(drawn)]))
-        for test in (jnp.isnan, jnp.isinf)
-    )
+    has_nan, has_infinity = any_element(jnp.isnan, drawn), any_element(jnp.isinf, drawn)
     return jnp.where(has_infinity, Status.OVERFLOW, jnp.where(has_nan, Status.MODEL_NAN, Status.OK))
-
-
-def _trial_step(system: Bootstrap, _: None, t: jax.Array) -> Simulation:
-    key = jax.random.key(0)
-    return simulate_step(system, key, system.init(key), t)

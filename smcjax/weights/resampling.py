@@ -6,11 +6,16 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from smcjax.inputs import as_key, concrete, require_choice, require_count
+from smcjax.inputs import (
+    as_key,
+    as_log_weights,
+    require_choice,
+    require_count,
+    require_usable_weights,
+)
 from smcjax.keys import fast_key
 from smcjax.weights.cumulative import (
     Fixed,
@@ -50,15 +55,8 @@ def resample(
     [1, 1, 1, 3]
     """
     require_resampler("method", method)
-    log_weights = jnp.asarray(log_weights, float)
-    if log_weights.ndim != 1 or log_weights.size == 0:
-        raise ValueError(f"log_weights must have shape (N,), N >= 1, got {log_weights.shape}.")
-    known = concrete(log_weights)
-    if known is not None and not np.isfinite(known.max()):
-        raise ValueError(
-            f"The largest of log_weights is {known.max()}: at least one weight must be positive, "
-            "and none NaN or infinite."
-        )
+    log_weights = as_log_weights(log_weights)
+    require_usable_weights("log_weights", log_weights)
     count = log_weights.size if num_samples is None else require_count("num_samples", num_samples)
     return _resample(as_key(key), log_weights, method, count)
 

@@ -72,3 +72,12 @@ def weighted_quantile(values: jax.Array, weights: jax.Array, level: jax.Array) -
     rank, _ = lax.fori_loop(0, width, settle_bit, (unsigned.type(0), sign))
     rank = jnp.minimum(rank, jnp.max(jnp.where(weights > 0, ranks, 0)))
     return lax.bitcast_convert_type(jnp.where(rank >= sign, rank ^ sign, ~rank), values.dtype)
+
+
+@jax.custom_jvp
+def tangent_only(log_weights: jax.Array) -> jax.Array:
+    """`log_weights - stop_gradient(log_weights)`, at no cost where nothing is differentiated."""
+    return jnp.zeros_like(log_weights)
+
+
+tangent_only.defjvps(lambda tangent, _output, _log_weights: tangent)

@@ -14,7 +14,7 @@ from command_line import child, finish, invoke, refusal, settings, summary
 from numpy.testing import assert_array_equal
 
 import smcjax
-from smcjax.experiments import FileCheckpoint, checkpoints, read_run, session
+from smcjax.experiments import FileCheckpoint, checkpoints, execution, read_run
 from smcjax.keys import fast_key
 
 BATCH = settings("batch.replicates=40", "batch.chunk_size=4", "method.num_particles=20")
@@ -44,7 +44,7 @@ def assert_same_run(folder, other):
 def interrupted_once(tmp_path_factory):
     project = tmp_path_factory.mktemp("project")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(session, "progress", lambda _: interrupt)
+        patch.setattr(execution, "progress", lambda _: interrupt)
         outcome = invoke("run", small_project.write(project), *BATCH, "--out", project / "out")
     assert outcome.status == 130
     assert "--resume" in outcome.stderr
@@ -64,7 +64,7 @@ RESUME = ["run", "run.toml", *BATCH, "--out", "out", "--resume"]
 def test_resume_goes_on_from_the_checkpoint(project, monkeypatch):
     summary("run", "run.toml", *BATCH, "--out", "unbroken")
     reported = []
-    monkeypatch.setattr(session, "progress", lambda _: lambda done, total: reported.append(done))
+    monkeypatch.setattr(execution, "progress", lambda _: lambda done, total: reported.append(done))
     summary(*RESUME)
     assert reported[0] == 8
     assert_same_run(project / "out", project / "unbroken")
@@ -192,7 +192,7 @@ def test_particle_mcmc_resumes_in_warm_up_and_in_sampling(tmp_path, monkeypatch)
     for after in (0, 20):
         with monkeypatch.context() as patch:
             patch.setattr(
-                session, "progress", lambda _, n=after: lambda done, _: done > n and interrupt()
+                execution, "progress", lambda _, n=after: lambda done, _: done > n and interrupt()
             )
             assert invoke(*command, tmp_path / "out").status == 130
         assert after < steps_done(tmp_path / "out") < 520

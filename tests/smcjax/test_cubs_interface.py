@@ -70,7 +70,7 @@ def test_a_resumed_run_equals_an_unbroken_one_and_thinning_skips_draws():
 
 @pytest.mark.slow
 def test_stepping_by_hand_gives_the_first_draws():
-    sampler = dglm.Cubs(counts_model(), COUNTS, num_warmup=0, store=STORE)
+    sampler = dglm.Cubs.of(counts_model(), COUNTS, num_warmup=0, store=STORE)
     _, info = sampler.step(sampler.init(KEY))
     with warnings.catch_warnings(action="ignore"):
         whole = fit(num_warmup=0)
@@ -183,7 +183,7 @@ def test_a_forecast_with_log_rate_100_reports_overflow(precision):
     )
     with pytest.warns(smcjax.RunWarning, match="too large"):
         ahead = dglm.forecast(KEY, model, dglm.forward_filter(model, [2], moments="approximate"), 2)
-    assert (ahead.status, ahead.failed_at) == (smcjax.Status.OVERFLOW, 1)
+    assert (ahead.status, ahead.failed_at) == (smcjax.Status.OVERFLOW, 2)
     assert np.all(ahead.observations[1] == np.inf)
     assert np.isfinite(ahead.observations[0]).all()
 

@@ -144,7 +144,10 @@ def test_a_fixed_model_runs_under_the_particle_filter():
 
 
 def test_online_steps_equal_the_scan_and_a_scalar_recursion():
-    online, whole = dglm.ForwardFilter(counts_model()), dglm.forward_filter(counts_model(), COUNTS)
+    online, whole = (
+        dglm.ForwardFilter.of(counts_model()),
+        dglm.forward_filter(counts_model(), COUNTS),
+    )
     state = online.init()
     for y in COUNTS:
         state, _ = online.step(state, y)

@@ -24,11 +24,6 @@ def test_inefficiency_of_an_autoregression(coefficient):
     assert factors.mean() == pytest.approx((1 + coefficient) / (1 - coefficient), rel=0.08)
 
 
-def test_autocorrelation_of_an_autoregression():
-    correlation = mcmc.autocorrelation(autoregression(0.6, (4, 20_000, 2)))
-    np.testing.assert_allclose(correlation[:4].T, [0.6 ** np.arange(4)] * 2, atol=0.02)
-
-
 def test_diagnostics_agree_with_arviz():
     arviz = pytest.importorskip("arviz")
     skewed = np.exp(autoregression(0.8, (4, 1001, 3)) / 2).round(1)

@@ -124,6 +124,10 @@ def test_forecast_has_the_exact_predictive_law():
     assert not future.status.any()
     assert_mean(future.states["x"].mean(axis=2), mean[6:])
     assert_mean(second_moments(future.observations, mean[6:]), cov[6:, 6:] + np.eye(2))
+    # The interval leaves out a tail on each side, of each member of the batch.
+    low, high = future.interval(0.8)
+    below, above = future.observations < low[..., None], future.observations > high[..., None]
+    np.testing.assert_allclose([below.mean(axis=2), above.mean(axis=2)], 0.1, atol=1 / 2000)
 
 
 def test_a_count_forecast_reports_overflow():
