@@ -137,7 +137,7 @@ def test_one_observation_and_a_nearly_fixed_trend_under_a_vague_prior(precision)
 
 def test_chains_that_have_not_mixed_warn():
     with pytest.warns(smcjax.RunWarning, match="have not mixed"):
-        fit(y=np.r_[np.zeros(30), 1e9], num_warmup=0)
+        fit(y=np.r_[np.zeros(30), 1e6], num_warmup=0)
 
 
 @pytest.mark.slow
