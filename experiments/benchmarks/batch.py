@@ -26,7 +26,7 @@ def run(study: Study) -> Report:
         mapped = jax.jit(jax.vmap(task.FILTERS[name](PARTICLES), (0, None, None)))
         calls[f"{name} under vmap"] = functools.partial(mapped, keys, task.MODEL, y)
 
-    timings = time_calls(calls, 3, study.progress("Timing"))
+    timings = time_calls(calls, 3 if study.full else 1, study.progress("Timing"))
     report.add_table(
         "",
         ["", "ns a particle and step", "time / smcjax.batch", "mean log likelihood"],

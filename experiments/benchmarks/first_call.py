@@ -11,19 +11,20 @@ from smcjax.experiments.report import Report
 from smcjax.experiments.study import Study
 from smcjax.experiments.timing import in_fresh_process
 
-LENGTH, PARTICLES, REPEATS = 500, 1_000, 5
+LENGTH, PARTICLES = 500, 1_000
 
 
 def run(study: Study) -> Report:
     report = Report(f"First call: stochastic volatility, T = {LENGTH}, N = {PARTICLES:,}")
+    repeats = 7 if study.full else 3
     names = ["smcjax", *task.installed_peers(report)]
     y, progress = np.asarray(task.returns(LENGTH)), study.progress("Timing")
     times: dict[str, list[tuple[float, float]]] = {name: [] for name in names}
-    for done, name in enumerate(names * REPEATS, start=1):
+    for done, name in enumerate(names * repeats, start=1):
         times[name].append(in_fresh_process(_time_two_calls, name, y))
-        progress(done, len(names) * REPEATS)
+        progress(done, len(names) * repeats)
     report.add_table(
-        f"Seconds, the median of {REPEATS} processes",
+        f"Seconds, the median of {repeats} processes",
         ["", "first call", "next call, with new parameters and data"],
         [
             [name, *(round(statistics.median(column), 3) for column in zip(*rows, strict=True))]
