@@ -131,7 +131,7 @@ def _trial(streams: int, resampler: str | None) -> Callable[..., Outcome]:
             "sampler": smcjax.rejection_control,
             "threshold": smcjax.weight_quantile(_QUANTILES),
             "max_attempts": _ATTEMPTS_A_STREAM * streams,
-            "lanes": max(streams // 2, 100),
+            "lanes": min(3 * streams, 1000),  # restarts far outnumber the streams
         }
 
     def trial(model: BlindDeconvolution, schedule: Schedule, sequence: Sequences) -> Outcome:
