@@ -154,8 +154,12 @@ def _normals(seed: jax.Array, index: jax.Array, widths: list[int]) -> list[jax.A
     def draw() -> list[jax.Array]:
         return [jax.random.normal(key_at(seed, index, j), (n,)) for j, n in enumerate(widths)]
 
-    # The branch is always taken. It stops XLA from drawing again in the kernel of every leaf.
-    return lax.cond(index >= 0, draw, lambda: [jnp.zeros(n, float) for n in widths])
+    def draw_once() -> list[jax.Array]:
+        return lax.cond(index >= 0, draw, lambda: [jnp.zeros(n, float) for n in widths])
+
+    # On a CPU, a branch that is always taken stops XLA from drawing again in the kernel of every
+    # leaf. A GPU may have to wait for the host at each branch, which costs more than it saves.
+    return lax.platform_dependent(cpu=draw_once, default=draw)
 
 
 def _euler_step(
