@@ -1,6 +1,7 @@
 """A thousand small filters, beside one large filter and the peers under `vmap`."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 
@@ -18,15 +19,20 @@ def run(study: Study) -> Report:
     y, keys = task.returns(LENGTH), jax.random.split(study.key, MEMBERS)
     member = functools.partial(task.ours(PARTICLES), model=task.MODEL, y=y)
     large = jax.jit(task.ours(MEMBERS * PARTICLES))
-    calls = {
+    calls: dict[str, Callable[[], jax.Array]] = {
         "smcjax.batch": functools.partial(smcjax.batch, member, keys),
         "one filter of as many particles": functools.partial(large, study.key, task.MODEL, y),
     }
-    for name in ("smcjax", *task.installed_peers(report)):
-        mapped = jax.jit(jax.vmap(task.FILTERS[name](PARTICLES), (0, None, None)))
-        calls[f"{name} under vmap"] = functools.partial(mapped, keys, task.MODEL, y)
 
-    timings = time_calls(calls, 3 if study.full else 1, study.progress("Timing"))
+    def under_vmap(name: str) -> Callable[[], jax.Array]:
+        mapped = jax.jit(jax.vmap(task.FILTERS[name](PARTICLES), (0, None, None)))
+        return functools.partial(mapped, keys, task.MODEL, y)
+
+    calls["smcjax under vmap"] = under_vmap("smcjax")
+    peers = {f"{name} under vmap": under_vmap(name) for name in task.installed_peers(report)}
+    # A peer's call lasts many seconds, so by default it is timed once.
+    timings = time_calls(calls, 7, study.progress("smcjax"))
+    timings |= time_calls(peers, 3 if study.full else 1, study.progress("Peers"))
     report.add_table(
         "",
         ["", "ns a particle and step", "time / smcjax.batch", "mean log likelihood"],

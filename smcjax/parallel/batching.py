@@ -19,7 +19,9 @@ from smcjax.pytrees import pytree, static, take
 from smcjax.status import Checked, warn_if_failed
 
 # The size of the largest array in a chunk: within cache on a CPU, and enough to fill a GPU.
-_CPU_BYTES, _ACCELERATOR_BYTES = 2**19, 2**28
+_CPU_BYTES, _ACCELERATOR_BYTES = 2**21, 2**28
+# Members so large that fewer fit in a chunk gain nothing from `vmap`, and run one at a time.
+_LEAST_WIDTH = 8
 
 
 def batch(
@@ -111,7 +113,8 @@ def _join(chunks: PyTree, size: int) -> PyTree:
 def _default_width(function: Partial, inputs: PyTree) -> int:
     member = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs)
     budget = _CPU_BYTES if jax.default_backend() == "cpu" else _ACCELERATOR_BYTES
-    return max(1, budget // _largest_array(_call.trace(function, member).jaxpr))
+    width = budget // _largest_array(_call.trace(function, member).jaxpr)
+    return width if width >= _LEAST_WIDTH else 1
 
 
 @jax.jit
