@@ -97,7 +97,7 @@ def _long_series(study: Study, report: Report) -> None:
     programs = {name: fit.lower(*args).compile() for name, args in arguments.items()}
     calls = {name: functools.partial(programs[name], *args) for name, args in arguments.items()}
     rows = []
-    for name, timing in time_calls(calls, 1, study.progress("Long series")).items():
+    for name, timing in time_calls(calls, 5, study.progress("Long series")).items():
         posterior, memory = timing.result, programs[name].memory_analysis()
         megabytes = memory and (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
         shares = [
