@@ -64,8 +64,7 @@ def test_the_adaptive_kernel_agrees_with_a_grid_filter(block_length):
     check_transfer(dglm.Adaptive(block_length))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("scheme", ["I", "II", "III", "IV", "V", "VI", "VII"])
+@pytest.mark.parametrize("scheme", ["I", *map(slow, ["II", "III", "IV", "V", "VI", "VII"])])
 def test_each_scheme_agrees_with_a_grid_filter(scheme):
     check_transfer(scheme)
 
