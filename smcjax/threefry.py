@@ -13,6 +13,8 @@ from jax import lax
 from jax.extend.random import define_prng_impl
 from jax.typing import ArrayLike
 
+from smcjax.platforms import by_platform
+
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 # XLA does not vectorise along so short a row on a CPU. Drawn a column at a time, it vectorises over
@@ -58,7 +60,7 @@ def _random_bits(key: jax.Array, width: int, shape: tuple[int, ...]) -> jax.Arra
         return jnp.moveaxis(lax.map(bits, jnp.moveaxis(counter, -1, 0)), 0, -1)
 
     if shape and shape[-1] in _SHORT_ROWS:
-        return lax.platform_dependent(counters(shape), cpu=by_column, default=bits)
+        return by_platform(counters(shape), cpu=by_column, gpu=bits)
     return bits(counters(shape))
 
 

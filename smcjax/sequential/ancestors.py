@@ -10,6 +10,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from smcjax.keys import key_at
+from smcjax.platforms import by_platform
 from smcjax.weights.cumulative import positions
 from smcjax.weights.resampling import Resampler, draw_ancestors
 
@@ -52,7 +53,7 @@ def ancestors_if_due(
             return draw(*arguments)
         members = [lax.collapse(part, 0, len(shape)) for part in arguments]
         # A GPU would rather do needless work side by side than take turns.
-        drawn = lax.platform_dependent(*members, cpu=for_those_due, default=for_all_if_any)
+        drawn = by_platform(*members, cpu=for_those_due, gpu=for_all_if_any)
         return drawn.reshape(*shape, count)
 
     @for_any_shape.def_vmap

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from smcjax.philox import multiply_high
+from smcjax.platforms import by_platform
 from smcjax.pytrees import take
 
 _Tree = TypeVar("_Tree")
@@ -70,7 +71,7 @@ def prefix(
 
     # On a CPU, XLA turns so small a loop into one native kernel, which is faster to compile and
     # to run than the tree of kernels that a GPU needs.
-    return lax.platform_dependent(items, cpu=in_turn, default=as_tree)
+    return by_platform(items, cpu=in_turn, gpu=as_tree)
 
 
 def positions(mask: jax.Array) -> jax.Array:
