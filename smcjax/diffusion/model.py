@@ -15,6 +15,7 @@ from smcjax.diffusion.sums import round_fairly, rounding_error
 from smcjax.keys import key_at
 from smcjax.linalg import dot
 from smcjax.model_checks import require_same_shapes
+from smcjax.platforms import by_platform
 
 # Kept apart, the Brownian motions vectorise over the particles, as a short row of them does not.
 _MAX_SEPARATE_MOTIONS = 8
@@ -143,7 +144,7 @@ def _normals(seed: Seed, index: Scalar, widths: list[int]) -> list[jax.Array]:
 
     # On a CPU, a branch that is always taken stops XLA from drawing again in the kernel of every
     # leaf. A GPU may have to wait for the host at each branch, which costs more than it saves.
-    return lax.platform_dependent(cpu=draw_once, default=draw)
+    return by_platform(cpu=draw_once, gpu=draw)
 
 
 def _euler_step(

@@ -8,7 +8,7 @@ from monte_carlo import assert_mean
 from toy_models import repeat
 
 import smcjax
-from smcjax.weights import cumulative, resampling
+from smcjax.weights import resampling
 
 METHODS = ["multinomial", "residual", "stratified", "systematic"]
 pytestmark = pytest.mark.parametrize("method", METHODS)
@@ -77,7 +77,7 @@ def test_the_tree_of_sums_for_accelerators_gives_the_same_ancestors(method, monk
         return jax.jit(lambda w: resampling.draw_ancestors(jax.random.key(0), w, method, 37))
 
     on_cpu = draw()(log_weights)
-    monkeypatch.setattr(cumulative.lax, "platform_dependent", lambda x, cpu, default: default(x))
+    monkeypatch.setenv("SMCJAX_PATHS", "gpu")
     np.testing.assert_array_equal(draw()(log_weights), on_cpu)
 
 
