@@ -48,6 +48,7 @@ def log_likelihood(
     schedule: Schedule = DEFAULT_SCHEDULE,
     truncation: Truncation | None = None,
     generator: Generator = "auto",
+    chunk_size: int | None = None,
 ) -> jax.Array:
     """The log likelihood of `particle_filter`, a scalar whose gradient estimates the score.
 
@@ -67,8 +68,8 @@ def log_likelihood(
             estimator that cannot be right for the model raises `ValueError`.
         discount: λ in [0, 1]. The derivatives of the weights shrink by λ at each step. Below 1 the
             gradient is biased at any N, but its variance grows as T rather than T².
-        resampler, schedule, truncation, generator: As for `particle_filter`. Truncation biases
-            the gradient as it does the value.
+        resampler, schedule, truncation, generator, chunk_size: As for `particle_filter`.
+            Truncation biases the gradient as it does the value.
 
     >>> from smcjax.models import StochasticVolatility
     >>> model = StochasticVolatility(mu=-1.0, phi=0.9, sigma=0.2)
@@ -88,6 +89,7 @@ def log_likelihood(
         schedule=schedule,
         truncation=truncation,
         generator=generator,
+        chunk_size=chunk_size,
     )
     warn_if_failed(likelihood)
     return likelihood.total().log_likelihood

@@ -79,6 +79,7 @@ class ParticleFilter(Printable):
         generator: Generator = "auto",
         devices: Sequence[jax.Device] | None = None,
         standard_error: bool = False,
+        chunk_size: int | None = None,
         select: Select | None = None,
         mutate: Mutate | None = None,
         unbiased: bool = False,
@@ -95,7 +96,7 @@ class ParticleFilter(Printable):
         require_schedule(schedule)
         require_truncation(truncation)
         return cls(
-            Propagator.of(model, record, generator, devices),
+            Propagator.of(model, record, generator, devices, chunk_size),
             schedule,
             truncation,
             require_count("num_particles", num_particles),

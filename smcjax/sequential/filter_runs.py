@@ -32,6 +32,7 @@ def particle_filter(
     devices: Sequence[jax.Device] | None = None,
     progress: Progress | None = None,
     standard_error: bool = False,
+    chunk_size: int | None = None,
 ) -> FilterResult:
     """Filter a series, and estimate its likelihood.
 
@@ -59,6 +60,8 @@ def particle_filter(
         progress: Called with (steps done, T) during the run; not inside `jit`.
         standard_error: Whether to estimate Monte Carlo errors from the genealogy of this run:
             `log_likelihood_error`, and `mean_errors` for recorded means.
+        chunk_size: The most particles for which to evaluate the model at once. It bounds the
+            memory of a costly model, and changes the result only by rounding.
 
     >>> from smcjax.models import StochasticVolatility
     >>> model = StochasticVolatility(mu=-1.0, phi=0.9, sigma=0.2)
@@ -76,6 +79,7 @@ def particle_filter(
         generator=generator,
         devices=devices,
         standard_error=standard_error,
+        chunk_size=chunk_size,
     )
     result = sampler.run(key, y, start, progress)
     warn_if_failed(result)

@@ -1,6 +1,6 @@
 """The one step that every sampler shares: grow each of many streams, and weigh it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple, Self
 
@@ -21,6 +21,7 @@ from smcjax.model_checks import (
     require_scalar,
 )
 from smcjax.options import Generator
+from smcjax.parallel.chunks import as_chunk_size, map_in_chunks
 from smcjax.parallel.devices import device_mesh, spread
 from smcjax.pytrees import mixed, pytree, static
 from smcjax.sequential.adapters import Promoted, adapter_of, as_system
@@ -49,6 +50,7 @@ class Propagator:
     origin: PyTree = None
     prepared: bool = static(default=False)
     horizon: int | None = static(default=None)
+    chunk_size: int | None = static(default=None)
 
     @classmethod
     def of(
@@ -57,11 +59,13 @@ class Propagator:
         record: RecordLike = None,
         generator: Generator = "auto",
         devices: Sequence[jax.Device] | None = None,
+        chunk_size: int | None = None,
     ) -> Self:
         """Build one from the caller's arguments."""
         require_choice("generator", generator, GENERATORS)
         mesh = None if devices is None else device_mesh(devices)
-        return cls(as_system(model), as_record(record), generator, mesh)
+        size = as_chunk_size(chunk_size)
+        return cls(as_system(model), as_record(record), generator, mesh, chunk_size=size)
 
     def for_series(self, y: Series, length: int) -> Self:
         """Ready for a run on `y` up to t = length - 1. Raises what can be known to be wrong."""
@@ -101,11 +105,15 @@ class Propagator:
         """The record of one step."""
         return self.record.measure(sample._replace(particles=self.whole(sample.particles)), memory)
 
+    def each(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        """A function of one stream, mapped over all of them, in chunks if those were asked for."""
+        return map_in_chunks(function, self.chunk_size)
+
     def start(self, seed: Seed, numbers: Indices) -> Streams:
         """New streams, before any data."""
 
         def draw(generator: str) -> Particles:
-            return jax.vmap(lambda n: self.system.init(key_at(seed, 0, n, generator)))(numbers)
+            return self.each(lambda n: self.system.init(key_at(seed, 0, n, generator)))(numbers)
 
         return self.adopt(with_generator(self.generator, draw))
 
@@ -123,14 +131,15 @@ class Propagator:
             def extend_one(number: Scalar, old: Streams, y: PyTree, t: Scalar) -> Step:
                 return self._extend_one(key_at(seed, t, number, generator), old, y, t)
 
-            axis = 0 if jnp.ndim(t) else None
-            return jax.vmap(extend_one, (0, 0, axis, axis))(numbers, streams, y, t)
+            if jnp.ndim(t):
+                return self.each(extend_one)(numbers, streams, y, t)
+            return self.each(lambda number, old: extend_one(number, old, y, t))(numbers, streams)
 
         return spread(with_generator(self.generator, draw), self.mesh)
 
     def extend_with(self, keys: jax.Array, streams: Streams, y: PyTree, t: Scalar) -> Step:
         """As `extend`, with a given key for each stream."""
-        step = jax.vmap(self._extend_one, (0, 0, None, None))(keys, streams, y, t)
+        step = self.each(lambda key, old: self._extend_one(key, old, y, t))(keys, streams)
         return spread(step, self.mesh)
 
     def pin(self, step: Step, old: Streams, x: PyTree, y: PyTree, t: Scalar) -> Step:
@@ -160,7 +169,7 @@ class Propagator:
             require_scalar("log_look_ahead", value)
             return jnp.asarray(value, float)
 
-        return jax.vmap(guess)(streams.particles)
+        return self.each(guess)(streams.particles)
 
     def status_at(self, t: Scalar) -> Scalar:
         """`OUT_OF_DATA` if the covariates end before step t, and otherwise `OK`."""
