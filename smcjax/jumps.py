@@ -70,6 +70,13 @@ def follow(program: Any, marks: Sequence[Mark]) -> list[Mark]:
     return [value.mark for value in _follow(program, [_Value(mark, object()) for mark in marks])]
 
 
+def inner_programs(equation: core.JaxprEqn) -> list[core.Jaxpr]:
+    """The jaxprs that an equation runs: the body of a call or of a loop, or the branches."""
+    groups = (value if isinstance(value, tuple) else [value] for value in equation.params.values())
+    values = (getattr(value, "jaxpr", value) for group in groups for value in group)
+    return [value for value in values if isinstance(value, core.Jaxpr)]
+
+
 def settle(step: Callable[[list[Mark]], list[Mark]], carry: Sequence[Mark]) -> list[Mark]:
     """The marks of a loop's outputs, the first of which it carries, after any number of turns."""
     carry = list(carry)

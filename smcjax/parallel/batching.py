@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend import core
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
 from smcjax.inputs import PyTree, as_partial, require_count
+from smcjax.jumps import inner_programs
 from smcjax.loop import Checkpoint, Progress, run_loop
 from smcjax.migration import StoredState, migrating, restored
 from smcjax.parallel.devices import AXIS, device_mesh
@@ -166,7 +166,7 @@ def _largest_array(program: Any) -> int:
     largest = 1
     for equation in getattr(program, "jaxpr", program).eqns:
         arrays = [variable.aval for variable in equation.outvars if hasattr(variable.aval, "dtype")]
-        nested = map(_largest_array, core.jaxprs_in_params(equation.params))
+        nested = map(_largest_array, inner_programs(equation))
         largest = max([largest, *(array.size * array.dtype.itemsize for array in arrays), *nested])
     return largest
 

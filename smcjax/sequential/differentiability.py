@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
 from smcjax.annotations import Key, PyTree, Scalar, Series
-from smcjax.jumps import JUMPS, Mark, follow, settle, union
+from smcjax.jumps import JUMPS, Mark, follow, inner_programs, settle, union
 from smcjax.model import DynamicSystem, unwrap
 from smcjax.partition import Packed, Skeleton, partition
 from smcjax.pytrees import take
@@ -85,7 +85,7 @@ def _has_score_term(program: core.Jaxpr) -> bool:
             terms[id(equation.outvars[0])] = set().union(*(terms.get(i, {i}) | {i} for i in inputs))
         elif name == "sub" and stopped.get(inputs[1]) in {inputs[0], *terms.get(inputs[0], ())}:
             return True
-        if any(map(_has_score_term, core.jaxprs_in_params(equation.params))):
+        if any(map(_has_score_term, inner_programs(equation))):
             return True
     return False
 
