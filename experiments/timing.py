@@ -18,6 +18,7 @@ from typing import Any
 import jax
 
 from smcjax.experiments.machine.devices import share_device_memory
+from smcjax.experiments.machine.precision import current_precision, in_precision
 from smcjax.experiments.report import Report
 from smcjax.loop import Progress
 
@@ -72,7 +73,7 @@ def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
         unittest.mock.patch.dict(os.environ, {"JAX_PLATFORMS": platforms} if platforms else {}),
         concurrent.futures.ProcessPoolExecutor(1, mp_context=context) as pool,
     ):
-        return pool.submit(_call, jax.enable_x64.value, function, args).result()
+        return pool.submit(_call, current_precision(), function, args).result()
 
 
 def peak_memory(function: Callable[..., Any], *args: Any) -> int:
@@ -103,8 +104,8 @@ def optional_peer(
     return None
 
 
-def _call(float64: bool, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
-    with jax.enable_x64(float64):
+def _call(precision: str, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    with in_precision(precision):
         return function(*args)
 
 

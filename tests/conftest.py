@@ -5,6 +5,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from smcjax.experiments.machine.precision import in_precision
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
@@ -24,13 +26,13 @@ def pytest_configure(config):
 @pytest.fixture(params=["float32", "float64"])
 def precision(request):
     """Run the test once in each precision."""
-    with jax.enable_x64(request.param == "float64"):
+    with in_precision(request.param):
         yield request.param
 
 
 @pytest.fixture
 def float64():
-    with jax.enable_x64(True):
+    with in_precision("float64"):
         yield
 
 

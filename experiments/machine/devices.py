@@ -10,6 +10,8 @@ from typing import Any
 
 import jax
 
+from smcjax.experiments.machine.precision import current_precision
+
 
 def choose_device(name: str | None) -> None:
     """Make "cpu", "cuda" or "tpu" the platform, or refuse. There is no falling back."""
@@ -43,7 +45,7 @@ def describe_machine() -> dict[str, Any]:
     packages = {"smcjax": "smcjax-toolkit", "jax": "jax", "jaxlib": "jaxlib", "numpy": "numpy"}
     versions = {name: importlib.metadata.version(package) for name, package in packages.items()}
     return {
-        "precision": "float64" if jax.enable_x64.value else "float32",
+        "precision": current_precision(),
         "device": {
             "platform": jax.default_backend(),
             "kind": jax.devices()[0].device_kind,

@@ -2,25 +2,35 @@
 
 import contextlib
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
+import jax.experimental
+
+
+def current_precision() -> str:
+    """The name of the type in which JAX computes here and now."""
+    return jax.dtypes.canonicalize_dtype(float).name
 
 
 @contextlib.contextmanager
 def in_precision(*choices: str | None) -> Iterator[None]:
     """Compute in the first precision that is given, or else in JAX's own."""
-    chosen = next(filter(None, choices), None)
-    with jax.enable_x64(chosen == "float64" if chosen else jax.enable_x64.value):
+    chosen = next(filter(None, choices), current_precision())
+    # The context moved out of `experimental` in JAX 0.8.
+    enable_x64 = getattr(jax, "enable_x64", None) or vars(jax.experimental)["enable_x64"]
+    with enable_x64(chosen == "float64"):
         yield
 
 
 @contextlib.contextmanager
 def precision_in_all_threads(choice: str) -> Iterator[None]:
     """As `in_precision`, for a peer library whose host callbacks run in a thread of their own."""
-    before = jax.enable_x64.get_global()
+    with ThreadPoolExecutor(1) as pool:  # a new thread sees the global setting
+        before = pool.submit(current_precision).result()
     jax.config.update("jax_enable_x64", choice == "float64")
     try:
         with in_precision(choice):
             yield
     finally:
-        jax.config.update("jax_enable_x64", before)
+        jax.config.update("jax_enable_x64", before == "float64")

@@ -12,6 +12,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 import smcjax
+from smcjax.experiments.machine.precision import current_precision, in_precision
 from smcjax.loop import Progress
 from smcjax.models.deconvolution import BlindDeconvolution, align
 from smcjax.models.deconvolution.offline import Restoration
@@ -101,10 +102,10 @@ def _side_by_side(
 ) -> Detection:
     """One run is too small to keep several cores busy, so each core takes its own."""
     members = [Sequences(*member) for member in zip(*sequences, strict=True)]
-    float64, runs = jax.enable_x64.value, []
+    precision, runs = current_precision(), []
 
     def finish(member: Sequences) -> Detection:
-        with jax.enable_x64(float64):  # a new thread does not inherit it
+        with in_precision(precision):  # a new thread does not inherit it
             return jax.device_get(run(member))
 
     with ThreadPool(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:

@@ -5,12 +5,12 @@ import functools
 from collections.abc import Mapping
 from typing import Annotated, Any, Self, TypeAlias
 
-import jax
 import pydantic
 
 from smcjax.experiments.config.schema import Config
 from smcjax.experiments.dataset import Dataset
 from smcjax.experiments.job import Method, ModelEntry
+from smcjax.experiments.machine.precision import current_precision
 from smcjax.experiments.options import Section, parse
 from smcjax.experiments.report import to_json
 from smcjax.experiments.storage.fingerprints import flatten
@@ -81,7 +81,7 @@ class Settings:
         """The config's, or else the model's, the method's or JAX's."""
         usual = (getattr(part, "PRECISION", None) for part in (self.entry, self.method))
         chosen = next(filter(None, (self.config.precision, *usual)), None)
-        return chosen or ("float64" if jax.enable_x64.value else "float32")
+        return chosen or current_precision()
 
     def resolved(self) -> Tables:
         """The config with every default filled in."""

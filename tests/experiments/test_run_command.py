@@ -103,7 +103,7 @@ def test_rejection_control_agrees_with_kalman(config):
     assert values["attempts"] > 200
     paths = read_run(config.parent / "out").arrays["paths"]
     assert (paths.shape, paths.dtype) == ((6, 200), np.float64)
-    assert not jax.enable_x64.value
+    assert not jax.config.jax_enable_x64
 
 
 class Called(BaseException):

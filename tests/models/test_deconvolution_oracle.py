@@ -10,6 +10,7 @@ from scipy import stats
 from symbol_enumeration import channel_given, enumerate_posterior
 
 import smcjax
+from smcjax.experiments.machine.precision import in_precision
 from smcjax.models.deconvolution import BlindDeconvolution, deconvolve, gibbs_start, pam, qam
 
 slow = pytest.mark.slow
@@ -177,7 +178,7 @@ def test_float32_keeps_the_channel_under_a_vague_prior(alphabet, prior, noise):
         stream = model.absorb(stream, *row)
         return stream, stream.channel
 
-    with jax.enable_x64(False):
+    with in_precision("float32"):
         channels = jax.lax.scan(absorb, model.begin(path[:4], None), (design[:, 0], y))[1]
         covariances = np.asarray(channels.covariance)
     for n in (4, 10, 20_000):

@@ -13,6 +13,7 @@ from monte_carlo import assert_mean, assert_unbiased
 from toy_models import DRIFT_SERIES, Drift, repeat
 
 import smcjax
+from smcjax.experiments.machine.precision import in_precision
 from smcjax.models import kalman_filter
 
 eqx, nnx = pytest.importorskip("equinox"), pytest.importorskip("flax.nnx")
@@ -282,7 +283,7 @@ def strict_calls():
 @pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_correct_models_pass_jaxs_strict_checks(name, x64):
     with (
-        jax.enable_x64(x64),
+        in_precision("float64" if x64 else "float32"),
         jax.debug_key_reuse(True),
         jax.numpy_dtype_promotion("strict"),
         jax.numpy_rank_promotion("raise"),

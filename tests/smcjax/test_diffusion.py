@@ -12,6 +12,7 @@ from scipy.stats import multivariate_normal
 
 import smcjax
 from smcjax.diffusion.guide import brownian_shift
+from smcjax.experiments.machine.precision import in_precision
 
 KEY = jax.random.key(0)
 TIMES, MAX_STEP = np.array([0.3, 0.4, 1.2, 1.6, 2.1]), 0.125
@@ -105,7 +106,7 @@ def estimates(system, y, num_particles=100, count=150):
     ids=["bootstrap", "guided", "singular", "nine-motions-of-rank-one"],
 )
 def test_the_likelihood_is_unbiased_for_the_euler_scheme(adapter, loadings, bits):
-    with jax.enable_x64(bits == 64):
+    with in_precision(f"float{bits}"):
         assert_unbiased(estimates(adapter(forced(PARAMS, loadings)), Y), kalman(PARAMS, loadings))
 
 

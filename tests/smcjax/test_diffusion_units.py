@@ -11,6 +11,7 @@ from monte_carlo import assert_mean
 
 import smcjax
 from smcjax import models
+from smcjax.experiments.machine.precision import in_precision
 
 KEY = jax.random.key(0)
 TIMES, Y = np.array([0.5, 0.75, 2.0]), np.array([0.4, np.nan, -0.2])
@@ -112,7 +113,7 @@ def test_a_model_that_reads_a_coarsely_rounded_time_is_warned():
     with pytest.warns(smcjax.RunWarning, match="multiples of 128.*nearby origin"):
         Seasonal(grid).validate(Y)
     Pulled(grid).validate(Y)
-    with jax.enable_x64(True):
+    with in_precision("float64"):
         Seasonal(grid).validate(Y)
 
 

@@ -14,6 +14,7 @@ from monte_carlo import assert_mean, assert_unbiased
 from toy_models import repeat
 
 import smcjax
+from smcjax.experiments.machine.precision import in_precision
 from smcjax.models import kalman_filter, local_level
 
 KEY, RANDOM = jax.random.key(0), np.random.default_rng(1)
@@ -136,7 +137,7 @@ def test_steps_that_float32_rounds_away_name_float64(step_sd, drift):
     model, y = OwnLevel(1e6, step_sd, drift), np.full(300, 1e6)
     with pytest.warns(smcjax.RunWarning, match=r"\['level'\] is near 1e\+06.*float64"):
         smcjax.particle_filter(KEY, model, y, 500)
-    with jax.enable_x64(True):
+    with in_precision("float64"):
         smcjax.particle_filter(KEY, model, y, 500).check()
 
 
