@@ -18,7 +18,7 @@ def in_precision(*choices: str | None) -> Iterator[None]:
     """Compute in the first precision that is given, or else in JAX's own."""
     chosen = next(filter(None, choices), current_precision())
     # The context moved out of `experimental` in JAX 0.8.
-    enable_x64 = getattr(jax, "enable_x64", None) or vars(jax.experimental)["enable_x64"]
+    enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
     with enable_x64(chosen == "float64"):
         yield
 
