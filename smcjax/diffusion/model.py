@@ -7,15 +7,14 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from smcjax.annotations import Key, PyTree, Scalar, Seed
+from smcjax.annotations import Key, PyTree, Scalar
 from smcjax.diffusion.grid import EulerStep
 from smcjax.diffusion.guide import brownian_shift
+from smcjax.diffusion.noise import Noise
 from smcjax.diffusion.substeps import GridModel, first_of, nan_unless_finite, step_seed, walk
 from smcjax.diffusion.sums import round_fairly, rounding_error
-from smcjax.keys import key_at
 from smcjax.linalg import dot
 from smcjax.model_checks import require_same_shapes
-from smcjax.platforms import by_platform
 
 # Kept apart, the Brownian motions vectorise over the particles, as a short row of them does not.
 _MAX_SEPARATE_MOTIONS = 8
@@ -121,30 +120,17 @@ def _cross_interval(
     widths = [jax.tree.leaves(block)[0].shape[-1] for block in blocks]
     seed = step_seed(key)
 
-    def move(path: _Path, step: EulerStep) -> _Path:
-        return _euler_step(model, path, y, t, step, _normals(seed, step.number, widths))
+    def move(carry: tuple[_Path, Noise], step: EulerStep) -> tuple[_Path, Noise]:
+        noise = carry[1].for_step(seed, step.number)
+        return _euler_step(model, carry[0], y, t, step, noise.normals(step.number)), noise
 
     carries = model.carries_rounding and steps.size.dtype == jnp.float32
     start = _Path(x, jax.tree.map(jnp.zeros_like, x) if carries else None, jnp.zeros((), float))
-    x, remainder, log_ratio = walk(move, start, steps, padded)
+    (x, remainder, log_ratio), _ = walk(move, (start, Noise.empty(widths)), steps, padded)
     if carries:
         # The state has no room for the remainder, which a steady flow would lose every time.
         x = jax.tree.map(lambda leaf, rest: round_fairly(leaf, rest, jnp.asarray(t)), x, remainder)
     return jax.tree.map(nan_unless_finite, x, x), log_ratio
-
-
-def _normals(seed: Seed, index: Scalar, widths: list[int]) -> list[jax.Array]:
-    """The standard normals of one step, for each block of Brownian motions."""
-
-    def draw() -> list[jax.Array]:
-        return [jax.random.normal(key_at(seed, index, j), (n,)) for j, n in enumerate(widths)]
-
-    def draw_once() -> list[jax.Array]:
-        return lax.cond(index >= 0, draw, lambda: [jnp.zeros(n, float) for n in widths])
-
-    # On a CPU, a branch that is always taken stops XLA from drawing again in the kernel of every
-    # leaf. A GPU may have to wait for the host at each branch, which costs more than it saves.
-    return by_platform(cpu=draw_once, gpu=draw)
 
 
 def _euler_step(

@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 from jax.scipy.stats import norm
 from monte_carlo import assert_mean, assert_unbiased
 from scipy.stats import multivariate_normal
 
 import smcjax
 from smcjax.diffusion.guide import brownian_shift
+from smcjax.diffusion.noise import normal_pairs
 from smcjax.experiments.machine.precision import in_precision
 
 KEY = jax.random.key(0)
@@ -256,3 +258,16 @@ def test_data_beyond_the_grid_are_refused():
         smcjax.particle_filter(KEY, model, [0.0], 10, start=start)
     with pytest.raises(ValueError, match="time_grid"):
         smcjax.particle_filter(KEY, Scalar(grid=np.ones(2)), [0.0], 10)
+
+
+def test_the_draws_of_two_steps_are_independent_standard_normals(precision):
+    count = 400_000
+    seeds = jax.random.bits(jax.random.key(0), (count // 4, 2), jnp.uint32)
+    pairs = jax.vmap(lambda seed: normal_pairs(seed, jnp.int32(3), 1, 4))(seeds).ravel()
+    first, second = np.asarray(pairs.real, float), np.asarray(pairs.imag, float)
+    # Rotations of independent normals, and of nothing else, are all standard normal.
+    for angle in np.linspace(0, np.pi, 6, endpoint=False):
+        rotated = np.cos(angle) * first + np.sin(angle) * second
+        assert scipy.stats.kstest(rotated, "norm").statistic < 2.3 / np.sqrt(count)  # p = 5e-5
+    beyond, expected = np.sum(np.abs([first, second]) > 3.5), 4 * count * scipy.stats.norm.sf(3.5)
+    assert abs(beyond - expected) < 4 * np.sqrt(expected)
