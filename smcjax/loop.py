@@ -3,16 +3,22 @@
 import functools
 import time
 from collections.abc import Callable, Mapping
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 
-from smcjax.inputs import PyTree
+from smcjax.annotations import PyTree, Scalar
+from smcjax.platforms import by_platform, forced_paths
+from smcjax.pytrees import select
 
 _SECONDS_PER_PIECE = 0.5
+_LONGEST_BLOCK = 32
+
+Keep: TypeAlias = Callable[[PyTree, PyTree], PyTree]
+"""From a new value and the old one, the new one, unless the turn of `repeat` is a spare one."""
 
 
 class Progress(Protocol):
@@ -68,12 +74,17 @@ def run_loop(
         raise ValueError("progress and checkpoint cannot be used inside jit, vmap or grad.")
     carry = _allocate(step, state, length)
     done, piece = 0, 1
+    block = min(max(length // 100, 1), _LONGEST_BLOCK)
+    # A GPU queues blocks of a known length, so that the host waits only at the end of a piece.
+    stride, multiple = (block, block) if _takes_gpu_paths(carry) else (max(length, 1), 1)
     if checkpoint is not None and (saved := checkpoint.load(carry)) is not None:
         done, carry = saved
     while done < length:
         started = time.perf_counter()
-        stop = min(done + piece, length)
-        carry = jax.block_until_ready(advance(step, carry, done, stop))
+        stop = min(done + piece + -piece % multiple, length)
+        for start in range(done, stop, stride):
+            carry = advance(step, carry, start, min(start + stride, stop), block)
+        jax.block_until_ready(carry)
         done = stop
         piece = _next_piece(piece, time.perf_counter() - started, length)
         if checkpoint is not None:
@@ -83,11 +94,33 @@ def run_loop(
     return carry
 
 
+def repeat(
+    body: Callable[[Scalar, PyTree, Keep], PyTree], carry: PyTree, count: Scalar, most: int
+) -> PyTree:
+    """`carry = body(i, carry, keep)` for i < count, where a GPU takes `most` turns all the same.
+
+    It would wait for the host at every turn of a loop of unknown length. The body undoes a spare
+    turn by `keep(new, old)`, which on a CPU compiles to nothing.
+    """
+
+    def turn(i: Scalar, carry: PyTree) -> PyTree:
+        is_live = by_platform(cpu=lambda: jnp.bool_(True), gpu=lambda: i < count)
+        return body(i, carry, functools.partial(select, is_live))
+
+    turns = by_platform(cpu=lambda: count, gpu=lambda: jnp.int32(most))
+    return lax.fori_loop(jnp.int32(0), turns, turn, carry)
+
+
 def half_of(progress: Progress | None, half: int) -> Progress | None:
     """`progress` for the first (0) or the second (1) of two loops of one length."""
     if progress is None:
         return None
     return lambda done, total: progress(half * total + done, 2 * total)
+
+
+def _takes_gpu_paths(carry: PyTree) -> bool:
+    platforms = {device.platform for leaf in jax.tree.leaves(carry) for device in leaf.devices()}
+    return forced_paths() == "gpu" if forced_paths() else platforms != {"cpu"}
 
 
 def _next_piece(piece: int, seconds: float, length: int) -> int:
@@ -99,11 +132,18 @@ def _next_piece(piece: int, seconds: float, length: int) -> int:
 @functools.cache
 def _programs(options: tuple[tuple[str, bool | int], ...]) -> tuple[Callable, Callable]:
     jit = functools.partial(jax.jit, compiler_options=dict(options) or None)
-    return jit(_scan, static_argnames="length"), jit(_advance, donate_argnames="carry")
+    advance = jit(_advance, static_argnames="block", donate_argnames="carry")
+    return jit(_scan, static_argnames="length"), advance
 
 
 def _scan(step: Partial, state: PyTree, length: int) -> tuple[PyTree, PyTree]:
-    return lax.scan(step, state, jnp.arange(length, dtype=jnp.int32))
+    def counted(carry: PyTree, _: None) -> tuple[PyTree, PyTree]:
+        state, output = step(*carry)
+        return (state, carry[1] + 1), output
+
+    # XLA merges this counter with the loop's own, where reading a row of indices is a kernel.
+    (state, _), outputs = lax.scan(counted, (state, jnp.int32(0)), length=length)
+    return state, outputs
 
 
 @functools.partial(jax.jit, static_argnames="length")
@@ -112,9 +152,14 @@ def _allocate(step: Partial, state: PyTree, length: int) -> tuple[PyTree, PyTree
     return state, jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), outputs)
 
 
-def _advance(step: Partial, carry: PyTree, start: int, stop: int) -> PyTree:
-    def advance_one(i: jax.Array, carry: PyTree) -> PyTree:
-        state, output = step(carry[0], i)
-        return state, jax.tree.map(lambda rows, row: rows.at[i].set(row), carry[1], output)
+def _advance(step: Partial, carry: PyTree, start: int, stop: int, block: int) -> PyTree:
+    """The steps from `start` to `stop`, which on a GPU are at most `block`."""
 
-    return lax.fori_loop(jnp.int32(start), jnp.int32(stop), advance_one, carry)
+    def advance_one(turn: jax.Array, carry: PyTree, keep: Keep) -> PyTree:
+        i = jnp.int32(start) + turn
+        state, output = step(carry[0], jnp.minimum(i, jnp.int32(stop) - 1))
+        # The row of a spare turn lies past the end.
+        rows = jax.tree.map(lambda rows, row: rows.at[i].set(row, mode="drop"), carry[1], output)
+        return keep(state, carry[0]), rows
+
+    return repeat(advance_one, carry, jnp.int32(stop - start), block)

@@ -22,6 +22,7 @@ from jax import lax
 
 from smcjax.inference.estimators import Replay
 from smcjax.inputs import PyTree
+from smcjax.loop import Keep, repeat
 from smcjax.pytrees import select, take
 from smcjax.sequential import drivers
 from smcjax.sequential.filter import ParticleFilter
@@ -74,6 +75,7 @@ def filter_and_score(
     row_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(one_row))
     size = min(length, max(math.isqrt(length), _FREE_BYTES // row_bytes))
     last = (length - 1) // size
+    size = -(-length // (last + 1))  # only the first block is shorter, and by as little as can be
 
     def visit(turn: jax.Array, carry: PyTree) -> PyTree:
         """Go through the blocks 0, ..., last and back again, differentiating on the way back.
@@ -86,21 +88,23 @@ def filter_and_score(
         stop = length - (last - block) * size
         steps = jnp.minimum(size, stop)
 
-        def forward(i: jax.Array, carry: PyTree) -> PyTree:
+        def forward(i: jax.Array, carry: PyTree, keep: Keep) -> PyTree:
             state, row = step(carry[0])
-            return state, _put(carry[1], i, row)
+            return keep(state, carry[0]), _put(carry[1], i, row)
 
-        def backward(i: jax.Array, adjoint: _Adjoint) -> _Adjoint:
-            index = steps - 1 - i
+        def backward(i: jax.Array, adjoint: _Adjoint, keep: Keep) -> _Adjoint:
+            index = jnp.maximum(steps - 1 - i, 0)
             row, children = take(tape, index), take(tape.parents, index + 1)
-            seed, t = state.seeds[EXTEND], stop - 1 - i
-            adjoint = _through_step(build, params, seed, t, row, children, adjoint)
-            return _through_resampling(row, discount, adjoint)
+            seed, t = state.seeds[EXTEND], stop - steps + index
+            earlier = _through_step(build, params, seed, t, row, children, adjoint)
+            return keep(_through_resampling(row, discount, earlier), adjoint)
 
-        state, tape = lax.fori_loop(jnp.int32(0), steps, forward, (take(saved, block), tape))
+        state, tape = repeat(forward, (take(saved, block), tape), steps, size)
         tape = tape._replace(parents=_put(tape.parents, steps, state.particles))
         adjoint = select(turn == last, _at_the_end(params, state), adjoint)
-        adjoint = lax.fori_loop(jnp.int32(0), jnp.where(turn < last, 0, steps), backward, adjoint)
+        adjoint = lax.cond(
+            turn < last, lambda: adjoint, lambda: repeat(backward, adjoint, steps, size)
+        )
         return _put(saved, block + 1, state), tape, adjoint
 
     saved = _put(_rows(first_state, last + 2), 0, first_state)

@@ -21,11 +21,14 @@ _PARTICLES_PER_GROUP = 512
 def ancestors_if_due(
     due: jax.Array, seed: jax.Array, t: jax.Array, log_odds: jax.Array, resampler: Resampler
 ) -> jax.Array:
-    """Ancestors, for use in a branch on `due`. Where it is false they are valid but arbitrary."""
+    """Ancestors, for use in a branch on `due`. Where it is false they are valid but arbitrary.
+
+    The odds have a mean of 1.
+    """
     count = log_odds.shape[0]
 
     def draw(_: jax.Array, seed: jax.Array, t: jax.Array, log_odds: jax.Array) -> jax.Array:
-        return draw_ancestors(key_at(seed, t), log_odds, resampler, count)
+        return draw_ancestors(key_at(seed, t), log_odds, resampler, count, scaled=True)
 
     def for_those_due(*arguments: jax.Array) -> jax.Array:
         due = arguments[0]

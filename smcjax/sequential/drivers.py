@@ -79,8 +79,8 @@ def run_as_is(
     """A run whose propagator is ready for the series, with no further checks."""
     length = len(jax.tree.leaves(y)[0])
     first = first_state(sampler, key, start)
-    state, (steps, errors) = run_loop(Partial(_step_at, sampler, y), first, length, progress)
-    return _collect(sampler, first.particles, state, steps, errors)
+    state, rows = run_loop(Partial(_step_at, sampler, y), first, length, progress)
+    return _collect(sampler, first.particles, state, *rows)
 
 
 @jax.jit
@@ -173,13 +173,17 @@ _compiled_run = jax.jit(_checked_run)
 
 def _step_at(
     sampler: "ParticleFilter", y: Series, state: FilterState, index: jax.Array
-) -> tuple[FilterState, tuple[StepInfo, PyTree]]:
-    state, info = plain_step(sampler, state, take(y, index))
-    if state.genealogy is None:
-        return state, (info, None)
-    propagator = replace(sampler.propagator, record=_error_record(sampler, state))
-    sample = History(state.particles, state.log_weights, None)
-    return state, (info, propagator.measure(sample, state.streams.memory))
+) -> tuple[FilterState, tuple[jax.Array, PyTree, PyTree]]:
+    """A step that leaves `seen` as it began and reports in one row: each scalar costs a kernel."""
+    seen = state.seen
+    state, info = plain_step(sampler, replace(state, seen=seen + index), take(y, index))
+    row = jnp.stack([info.log_likelihood_increment, info.ess, jnp.asarray(info.fired, float)])
+    errors = None
+    if state.genealogy is not None:
+        propagator = replace(sampler.propagator, record=_error_record(sampler, state))
+        sample = History(state.particles, state.log_weights, None)
+        errors = propagator.measure(sample, state.streams.memory)
+    return replace(state, seen=seen), (row, info.record, errors)
 
 
 def _error_record(sampler: "ParticleFilter", state: FilterState) -> PyTree:
@@ -194,9 +198,16 @@ def _error_record(sampler: "ParticleFilter", state: FilterState) -> PyTree:
 
 @jax.jit
 def _collect(
-    sampler: "ParticleFilter", first: PyTree, state: FilterState, steps: StepInfo, errors: PyTree
+    sampler: "ParticleFilter",
+    first: PyTree,
+    state: FilterState,
+    rows: jax.Array,
+    records: PyTree,
+    errors: PyTree,
 ) -> FilterResult:
     propagator = sampler.propagator
+    state = replace(state, seen=state.seen + len(rows))
+    steps = StepInfo(rows[:, 0], rows[:, 1], rows[:, 2] > 0, records)
     dwindled = has_dwindled(first, state.particles, state.log_weights)
     state = replace(
         state, collapsed_at=first_collapse(state.collapsed_at, dwindled, state.seen - 1)

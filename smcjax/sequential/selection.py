@@ -12,7 +12,7 @@ from smcjax.sequential.streams import Propagator, Streams, reweigh
 from smcjax.status import Status, as_status
 from smcjax.weights.resampling import Resampler
 from smcjax.weights.schedules import Schedule
-from smcjax.weights.summaries import summarise
+from smcjax.weights.summaries import summarise, tangent_only, with_tangent
 
 
 class FirstStage(NamedTuple):
@@ -69,11 +69,15 @@ def resample_if_due(
         return state.streams, state.raw_log_weights, themselves
 
     def resample() -> tuple[Streams, LogWeights, Indices]:
-        odds = state.raw_log_weights if log_odds is None else log_odds
+        odds = state.raw_log_weights - state.log_mean if log_odds is None else log_odds
         ancestors = ancestors_if_due(due, state.seeds[SELECT], t, odds, resampler)
-        return *state._copy(ancestors, log_odds), ancestors
+        streams, log_weights = state._copy(ancestors, log_odds)
+        if log_odds is None:  # they are all 0, which is cheaper to say outside the branch
+            log_weights = with_tangent(state.raw_log_weights, log_weights)
+        return streams, log_weights, ancestors
 
     streams, carried, ancestors = lax.cond(due, resample, keep)
     # Rescaling outside the branch fuses with the weighing that follows.
-    carried = jnp.where(state.tally.ok, carried - jnp.where(due, 0.0, state.log_mean), 0.0)
+    resampled = tangent_only(carried) if log_odds is None else carried
+    carried = jnp.where(state.tally.ok, jnp.where(due, resampled, carried - state.log_mean), 0.0)
     return Population(streams, carried, ancestors, due, status, log_odds)

@@ -19,8 +19,10 @@ from smcjax.inputs import (
 )
 from smcjax.keys import fast_key
 from smcjax.options import ResamplerName
+from smcjax.platforms import by_platform
 from smcjax.weights.cumulative import (
     Fixed,
+    count_up_to,
     expected_offspring,
     locate,
     prefix,
@@ -77,11 +79,16 @@ def require_resampler(name: str, method: Resampler) -> None:
         require_choice(name, method, _RESAMPLERS)
 
 
-def draw_ancestors(key: Key, log_weights: jax.Array, method: Resampler, count: int) -> jax.Array:
-    """`resample` for the engine, whose weights are known to have a finite, positive sum."""
+def draw_ancestors(
+    key: Key, log_weights: jax.Array, method: Resampler, count: int, scaled: bool = False
+) -> jax.Array:
+    """`resample` for the engine, whose weights are known to have a finite, positive sum.
+
+    `scaled` says that their mean is about 1, which saves a pass over them.
+    """
     log_weights = lax.stop_gradient(log_weights)
     if not callable(method):
-        return _RESAMPLERS[method](key, expected_offspring(log_weights, count), count)
+        return _RESAMPLERS[method](key, expected_offspring(log_weights, count, scaled), count)
     ancestors = jnp.asarray(method(key, normalise(log_weights)))
     if ancestors.shape != (count,) or not jnp.issubdtype(ancestors.dtype, jnp.integer):
         raise ValueError(
@@ -118,16 +125,24 @@ def _residual(key: Key, expected: Fixed, count: int) -> jax.Array:
 
 
 def _expand(filled: jax.Array, count: int) -> jax.Array:
-    """Ancestors, given how many slots the first 1, 2, ..., N particles fill: O(N), no search.
+    """Ancestors, given how many slots the first 1, 2, ..., N particles fill.
 
     Slot k goes to the number of particles that fill at most k slots. Particles that reach the
     total are not counted, so a slot left over by rounding goes to the last one with offspring.
     """
-    ends = jnp.where(filled < filled[-1], filled, count)
-    marks = jnp.zeros(count, jnp.int32).at[ends]
-    return prefix(
-        jnp.add, marks.add(1, mode="drop", indices_are_sorted=True, wrap_negative_indices=False)
-    )
+
+    def by_marks() -> jax.Array:
+        ends = jnp.where(filled < filled[-1], filled, count)
+        marks = jnp.zeros(count, jnp.int32).at[ends]
+        return prefix(
+            jnp.add, marks.add(1, mode="drop", indices_are_sorted=True, wrap_negative_indices=False)
+        )
+
+    def by_counting() -> jax.Array:
+        slots = jnp.minimum(jnp.arange(count, dtype=jnp.int32), filled[-1] - 1)
+        return count_up_to(filled, slots)
+
+    return by_platform(cpu=by_marks, gpu=by_counting)
 
 
 _RESAMPLERS = {

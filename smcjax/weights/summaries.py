@@ -4,10 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
+from smcjax.platforms import by_platform
 from smcjax.pytrees import leading
+from smcjax.weights import reductions
 
 
 class WeightSummary(NamedTuple):
@@ -19,11 +22,14 @@ class WeightSummary(NamedTuple):
 
 def summarise(log_weights: jax.Array) -> WeightSummary:
     """Summarise N log weights. All zero gives (-inf, 0); NaN or +inf gives (NaN, 0)."""
-    peak = jnp.max(lax.stop_gradient(log_weights), initial=jnp.finfo(log_weights.dtype).min)
+    peak = jnp.maximum(
+        reductions.largest(lax.stop_gradient(log_weights)), jnp.finfo(log_weights.dtype).min
+    )
     weights = jnp.exp(log_weights - peak)
-    total, squares = jnp.sum(weights), jnp.sum(weights * weights)
+    # XLA would turn a plain square into a second exponential.
+    total, squares = reductions.total(weights), reductions.total(weights * lax.abs(weights))
     empty = total == 0
-    log_mean = peak + jnp.log(jnp.where(empty, 1.0, total) / weights.size)
+    log_mean = peak + jnp.log(jnp.where(empty, 1.0, total) / log_weights.size)
     ess = jnp.where(total > 0, total * total / jnp.where(empty, 1.0, squares), 0.0)
     return WeightSummary(jnp.where(empty, -jnp.inf, log_mean), ess)
 
@@ -65,7 +71,8 @@ def weighted_moments(values: jax.Array, weights: jax.Array) -> tuple[jax.Array, 
 def weighted_quantile(values: jax.Array, weights: jax.Array, level: jax.Array) -> jax.Array:
     """The least of N values with at least the share `level` of the weight at or below it.
 
-    It bisects on the bits of the answer: a few dozen sums cost far less than one sort.
+    It settles the bits of the answer in turn, a few at once on a GPU: a few dozen sums cost far
+    less than one sort.
     """
     values = lax.stop_gradient(values).astype(jnp.result_type(values, float))
     width = 8 * values.dtype.itemsize
@@ -75,21 +82,32 @@ def weighted_quantile(values: jax.Array, weights: jax.Array, level: jax.Array) -
     ranks = jnp.where(bits >= sign, ~bits, bits | sign)  # ordered as the floats are
     wanted = level * jnp.sum(weights)
 
-    def settle_bit(_: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        rank, bit = state
-        below = jnp.sum(jnp.where(ranks < rank | bit, weights, 0))
-        enough = (below >= wanted) & (below > 0) & (level < 1)
-        return jnp.where(enough, rank, rank | bit), bit >> 1
+    def search(digit_bits: int, unroll: bool) -> jax.Array:
+        digits = jnp.arange(1, 2**digit_bits, dtype=unsigned)
 
-    rank, _ = lax.fori_loop(0, width, settle_bit, (unsigned.type(0), sign))
+        def settle_digit(rank: jax.Array, place: jax.Array) -> tuple[jax.Array, None]:
+            candidates = rank + digits * place
+            below = jnp.sum(jnp.where(ranks[None] < candidates[:, None], weights[None], 0), axis=1)
+            enough = (below >= wanted) & (below > 0) & (level < 1)
+            return rank + jnp.sum(~enough, dtype=unsigned) * place, None
+
+        places = np.array([1 << shift for shift in range(0, width, digit_bits)][::-1], unsigned)
+        return lax.scan(settle_digit, unsigned.type(0), places, unroll=unroll)[0]
+
+    rank = by_platform(cpu=lambda: search(1, False), gpu=lambda: search(4, True))
     rank = jnp.minimum(rank, jnp.max(jnp.where(weights > 0, ranks, 0)))
     return lax.bitcast_convert_type(jnp.where(rank >= sign, rank ^ sign, ~rank), values.dtype)
 
 
-@jax.custom_jvp
 def tangent_only(log_weights: jax.Array) -> jax.Array:
     """`log_weights - stop_gradient(log_weights)`, at no cost where nothing is differentiated."""
-    return jnp.zeros_like(log_weights)
+    return with_tangent(jnp.zeros_like(log_weights), log_weights)
 
 
-tangent_only.defjvps(lambda tangent, _output, _log_weights: tangent)
+@jax.custom_jvp
+def with_tangent(value: jax.Array, source: jax.Array) -> jax.Array:
+    """`value`, with the derivative of `source` in place of its own."""
+    return value
+
+
+with_tangent.defjvp(lambda primals, tangents: (with_tangent(*primals), tangents[1]))
