@@ -7,12 +7,14 @@ sample whose weight sits on one particle looks the same whether it is off by 1 o
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 
 from smcjax.annotations import LogWeights, Particles
 from smcjax.errors import CollapseWarning, RunWarning
 from smcjax.inputs import concrete
 from smcjax.status import Checked, Status
+from smcjax.weights.reductions import totals
 
 _LEAST_ESS = 5
 # Fewer particles than this often have an ESS below 5 by chance, so their limit falls towards 1.
@@ -31,17 +33,19 @@ def has_collapsed(ess: jax.Array, num_particles: int) -> jax.Array:
 def has_dwindled(first: Particles, last: Particles, log_weights: LogWeights) -> jax.Array:
     """Whether a part of the state that never moves is down to a few of its first draws.
 
-    Resampling evens out the weights of the copies, so that the ESS shows nothing of it.
+    Resampling evens out the weights of the copies, so that the ESS shows nothing of it. The
+    weights have a mean of 1.
     """
-    count, weights = len(log_weights), jnp.exp(log_weights)
+    count, weights = len(log_weights), jnp.exp(lax.stop_gradient(log_weights))
     probes = np.linspace(0, count - 1, 2 * _NUM_PROBES + 1).astype(int)[1::2]
 
     def dwindled(old: jax.Array, new: jax.Array) -> jax.Array:
         old, new = old.reshape(count, -1).T, new.reshape(count, -1).T
         values = new[:, probes, None]
-        was_one_draw = jnp.all(jnp.sum(old[:, None] == values, axis=-1) == 1, axis=-1)
-        shares = jnp.sum(jnp.where(new[:, None] == values, weights[None, None], 0), axis=-1)
-        return jnp.any(was_one_draw & has_collapsed(1 / jnp.mean(shares, axis=-1), count))
+        copies = jnp.where(new[:, None] == values, weights[None, None], 0)
+        draws, shares = totals(old[:, None] == values, copies)
+        was_one_draw = jnp.all(draws == 1, axis=-1)
+        return jnp.any(was_one_draw & has_collapsed(count / jnp.mean(shares, axis=-1), count))
 
     pairs = zip(jax.tree.leaves(first), jax.tree.leaves(last), strict=True)
     real = [pair for pair in pairs if jnp.issubdtype(pair[0].dtype, jnp.floating) and pair[0].size]

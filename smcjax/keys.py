@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from smcjax import philox, threefry
+from smcjax.compiling import light_jit
 
 GENERATORS = ("auto", "philox4x32", "threefry2x32")
 
@@ -21,7 +22,22 @@ _Output = TypeVar("_Output")
 
 def draw_seeds(key: jax.Array, count: int) -> jax.Array:
     """One seed, two 32-bit words, for each of `count` purposes."""
-    return jax.random.bits(key, (count, 2), jnp.uint32)
+    seeds = jax.random.bits(key, (count, 2), jnp.uint32)
+    if str(key.dtype) != "key<fry>":
+        return seeds
+    # The same bits from one kernel compile faster. The draw above still marks the key as spent.
+    unrolled = jax.random.wrap_key_data(jax.random.key_data(key), impl=threefry.UNROLLED)
+    return jax.random.bits(unrolled, (count, 2), jnp.uint32)
+
+
+def split(key: jax.Array, count: int = 2) -> list[jax.Array]:
+    """`jax.random.split`, as one quick program where it is called outside a trace."""
+    return _split(key, (None,) * count)
+
+
+@light_jit
+def _split(key: jax.Array, places: tuple[None, ...]) -> list[jax.Array]:
+    return list(jax.random.split(key, len(places)))
 
 
 def key_at(

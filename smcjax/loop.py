@@ -7,12 +7,14 @@ from typing import Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
 from smcjax.annotations import PyTree, Scalar
+from smcjax.compiling import is_traced, light_jit
 from smcjax.platforms import by_platform, forced_paths
-from smcjax.pytrees import select
+from smcjax.pytrees import select, take
 
 _SECONDS_PER_PIECE = 0.5
 _LONGEST_BLOCK = 32
@@ -58,6 +60,7 @@ def run_loop(
     progress: Progress | None = None,
     checkpoint: Checkpoint | None = None,
     compiler_options: Mapping[str, bool | int] | None = None,
+    from_host: bool = False,
 ) -> tuple[PyTree, PyTree]:
     """Run `state, output = step(state, i)` for i < length, and stack the outputs.
 
@@ -65,18 +68,26 @@ def run_loop(
     new arguments. With `progress` or `checkpoint` the host regains control about twice a second,
     which needs no callback in the compiled code, and the result is the same. XLA's
     `compiler_options` apply outside a trace, where the loop is a program of its own.
+
+    `from_host` is for a costly step that only calls compiled programs. Outside a trace they are
+    then called from Python, so that several loops share them and each compiles once.
     """
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((step, state)))
+    traced = is_traced((step, state))
+    from_host = from_host and not traced
     scan, advance = _programs(() if traced else tuple((compiler_options or {}).items()))
     if progress is None and checkpoint is None:
-        return scan(step, state, length)
+        return (_scan_from_host if from_host else scan)(step, state, length)
     if traced:
         raise ValueError("progress and checkpoint cannot be used inside jit, vmap or grad.")
-    carry = _allocate(step, state, length)
+    if from_host:
+        carry, advance = _allocate_on_host(step, state, length), _advance_from_host
+    else:
+        carry = _allocate(step, state, length)
     done, piece = 0, 1
     block = min(max(length // 100, 1), _LONGEST_BLOCK)
     # A GPU queues blocks of a known length, so that the host waits only at the end of a piece.
-    stride, multiple = (block, block) if _takes_gpu_paths(carry) else (max(length, 1), 1)
+    in_blocks = not from_host and _takes_gpu_paths(carry)
+    stride, multiple = (block, block) if in_blocks else (length, 1)
     if checkpoint is not None and (saved := checkpoint.load(carry)) is not None:
         done, carry = saved
     while done < length:
@@ -92,6 +103,22 @@ def run_loop(
         if progress is not None:
             progress(done, length)
     return carry
+
+
+def map_from_host(function: Partial, rows: PyTree) -> PyTree:
+    """`lax.map` for a function such as a step of `run_loop(from_host=True)`."""
+    if is_traced((function, rows)):
+        return lax.map(function, rows)
+    return _stack([function(row) for row in _unstack(rows)])
+
+
+def while_from_host(step: Partial, state: PyTree) -> PyTree:
+    """Likewise, `state = step(state)` until `state.finished`."""
+    if is_traced((step, state)):
+        return lax.while_loop(lambda state: ~state.finished, step, state)
+    while not state.finished:
+        state = step(state)
+    return state
 
 
 def repeat(
@@ -163,3 +190,39 @@ def _advance(step: Partial, carry: PyTree, start: int, stop: int, block: int) ->
         return keep(state, carry[0]), rows
 
     return repeat(advance_one, carry, jnp.int32(stop - start), block)
+
+
+def _scan_from_host(step: Partial, state: PyTree, length: int) -> tuple[PyTree, PyTree]:
+    state, outputs = _steps_from_host(step, state, 0, length)
+    return state, jax.device_put(outputs)
+
+
+def _allocate_on_host(step: Partial, state: PyTree, length: int) -> tuple[PyTree, PyTree]:
+    _, outputs = jax.eval_shape(functools.partial(_scan, length=length), step, state)
+    return state, jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), outputs)
+
+
+def _advance_from_host(step: Partial, carry: PyTree, start: int, stop: int, _: int) -> PyTree:
+    state, outputs = _steps_from_host(step, carry[0], start, stop)
+
+    def put(rows: np.ndarray, new: np.ndarray) -> np.ndarray:
+        return np.concatenate([rows[:start], new, rows[stop:]])
+
+    return state, jax.tree.map(put, jax.device_get(carry[1]), outputs)
+
+
+def _steps_from_host(step: Partial, state: PyTree, start: int, stop: int) -> tuple[PyTree, PyTree]:
+    outputs = []
+    for index in np.arange(start, stop, dtype=np.int32):
+        state, output = step(state, index)
+        outputs.append(output)
+    return state, _stack(outputs)
+
+
+def _stack(rows: list[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
+
+
+@light_jit
+def _unstack(rows: PyTree) -> list[PyTree]:
+    return [take(rows, i) for i in range(len(jax.tree.leaves(rows)[0]))]

@@ -8,12 +8,16 @@ import optax
 from jax.tree_util import Partial
 
 from smcjax.annotations import Key, PyTree
+from smcjax.compiling import light_jit
 from smcjax.inference.fit_result import FitTrace
+from smcjax.inference.likelihood import Likelihood
 from smcjax.inference.objective import Objective
 from smcjax.inference.optimizer import network_optimizer, self_tuning_optimizer
 from smcjax.inference.panels import Panel
+from smcjax.inference.parameters import ParameterSpace
 from smcjax.inference.scales import measure_scales
 from smcjax.inputs import require_count
+from smcjax.keys import split
 from smcjax.loop import Checkpoint, Progress, run_loop
 from smcjax.pytrees import pytree, select, static
 
@@ -66,7 +70,7 @@ class Ascent:
         checkpoint: Checkpoint | None,
     ) -> tuple[FitTrace, jax.Array]:
         """The positions tried, and the last good one."""
-        scale_key, key = jax.random.split(key)
+        scale_key, key = split(key)
         scales = None
         if self.optimizer is None:
             height = Partial(Objective.height, objective)
@@ -75,7 +79,7 @@ class Ascent:
             _first_state(self, objective, start, scales),
             Partial(_step, self, key, objective),
         )
-        state, steps = run_loop(step, state, self.num_steps, progress, checkpoint)
+        state, steps = run_loop(step, state, self.num_steps, progress, checkpoint, from_host=True)
         return steps, state.last_good
 
     @property
@@ -83,7 +87,7 @@ class Ascent:
         return self_tuning_optimizer(self.num_steps) if self.optimizer is None else self.optimizer
 
 
-@jax.jit
+@light_jit
 def _first_state(
     ascent: Ascent, objective: Objective, start: jax.Array, scales: jax.Array | None
 ) -> _State:
@@ -96,16 +100,46 @@ def _first_state(
 def _step(
     ascent: Ascent, key: Key, objective: Objective, state: _State, index: jax.Array
 ) -> tuple[_State, FitTrace]:
-    space, (run_key, order_key) = objective.space, jax.random.split(jax.random.fold_in(key, 0))
-    units, weight = _minibatch(order_key, space.num_units, ascent.batch_size, index)
+    run_key, units = _draw(ascent, key, objective.space, index)
+    estimates = objective.run_with_score(run_key, state.position, units)
+    # The caller's optimiser may run filters of its own, which have to be compiled well.
+    move = _light_move if ascent.optimizer is None else _compiled_move
+    return move(ascent, run_key, objective, units, state, *estimates)
+
+
+@light_jit
+def _draw(
+    ascent: Ascent, key: Key, space: ParameterSpace, index: jax.Array
+) -> tuple[Key, jax.Array | None]:
+    """The key of one step, and its units if they are a minibatch. Each is seen once in a round."""
+    run_key, order_key = jax.random.split(jax.random.fold_in(key, 0))
+    run_key, size = jax.random.fold_in(run_key, index), ascent.batch_size
+    if size is None:
+        return run_key, None
+    rounds, turn = jnp.divmod(index, space.num_units // size)
+    units = jnp.arange(space.num_units, dtype=jnp.int32)
+    order = jax.random.permutation(jax.random.fold_in(order_key, rounds), units)
+    return run_key, jax.lax.dynamic_slice_in_dim(order, turn * size, size)
+
+
+def _move(
+    ascent: Ascent,
+    key: Key,
+    objective: Objective,
+    units: jax.Array | None,
+    state: _State,
+    runs: Likelihood,
+    score: jax.Array,
+) -> tuple[_State, FitTrace]:
+    space = objective.space
+    weight = 1.0 if units is None else space.num_units / len(units)
 
     def loss(parts: dict[str, jax.Array]) -> jax.Array:
         # A line search tries several points with the random numbers of one step.
-        same_key = jax.random.fold_in(run_key, index)
-        return -weight * objective.run(same_key, space.join(parts), units).log_likelihood
+        return -weight * objective.run(key, space.join(parts), units).log_likelihood
 
     parts = space.split(state.position)
-    value, gradient = jax.value_and_grad(loss)(parts)
+    value, gradient = -weight * runs.total().log_likelihood, space.split(-weight * score)
     # Optax mixes counters with floats, which is its own affair.
     with jax.numpy_dtype_promotion("standard"):
         updates, optimizer_state = optax.with_extra_args_support(ascent._optimizer).update(
@@ -118,16 +152,7 @@ def _step(
     return select(good, advance, retreat), FitTrace(state.position, -value, ~good)
 
 
-def _minibatch(
-    key: Key, num_units: int, size: int | None, index: jax.Array
-) -> tuple[jax.Array | None, float]:
-    """The units of one step, and what scales their sum up to all. Each is seen once in a round."""
-    if size is None:
-        return None, 1.0
-    rounds, turn = jnp.divmod(index, num_units // size)
-    units = jnp.arange(num_units, dtype=jnp.int32)
-    order = jax.random.permutation(jax.random.fold_in(key, rounds), units)
-    return jax.lax.dynamic_slice_in_dim(order, turn * size, size), num_units / size
+_light_move, _compiled_move = light_jit(_move), jax.jit(_move)
 
 
 def _require_usable(optimizer: optax.GradientTransformation, parts: PyTree) -> None:

@@ -117,25 +117,25 @@ class FitResult(Weighted, Printable):
 
 def describe_doubt(result: FitResult) -> str | None:
     """Why a fit may not be at the maximum, if that can be seen. A collapse speaks for itself."""
-    if concrete(result.status) is None or not jnp.isfinite(result.log_likelihood):
+    if concrete(result.status) is None or not np.isfinite(result.log_likelihood):
         return None
-    length = len(result.trace.skipped)
-    if result.num_skipped > length / 4 and result.algorithm == "iterated_filtering":
+    length, num_skipped = len(result.trace.skipped), np.count_nonzero(result.trace.skipped)
+    if num_skipped > length / 4 and result.algorithm == "iterated_filtering":
         return (
-            f"{result.num_skipped} of {length} steps were skipped, as their filter failed. Use "
+            f"{num_skipped} of {length} steps were skipped, as their filter failed. Use "
             "more particles or other starts, and give bounds for parameters with a limited range."
         )
-    if result.num_skipped > length / 4:
+    if num_skipped > length / 4:
         return (
-            f"{result.num_skipped} of {length} steps had no finite gradient. Give bounds for "
+            f"{num_skipped} of {length} steps had no finite gradient. Give bounds for "
             "parameters with a limited range, and check that the model's densities have finite "
             "derivatives, as log(0) and sqrt(0) do not."
         )
-    if result.collapsed:
+    if int(result.collapsed_at) >= 0:
         return None
     if result.algorithm == "iterated_filtering":
         return _describe_climb(np.asarray(result.trace.log_likelihood, float))
-    if result.remaining_gain is None or result.remaining_gain <= _MAX_REMAINING_GAIN:
+    if result.remaining_gain is None or float(result.remaining_gain) <= _MAX_REMAINING_GAIN:
         return None
     if np.isnan(result.remaining_gain):
         return (

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from smcjax.annotations import Key, PyTree, Series
+from smcjax.compiling import light_jit
 from smcjax.errors import RunWarning
 from smcjax.inference.ascent import Ascent
 from smcjax.inference.fit_result import Algorithm, FitResult, FitTrace, describe_doubt
@@ -23,6 +24,7 @@ from smcjax.inference.panels import Panel, PanelModel
 from smcjax.inference.parameters import Bounds, ParameterSpace
 from smcjax.inference.scales import describe_rounding, measure_scales
 from smcjax.inputs import as_key, as_series, concrete, require_choice, require_count
+from smcjax.keys import split
 from smcjax.loop import Checkpoint, Progress, run_loop
 from smcjax.partition import is_numeric
 from smcjax.pytrees import take
@@ -32,6 +34,8 @@ from smcjax.weights.summaries import summarise
 _NUM_FINAL_RUNS = 32
 # The standard errors of more free numbers than this take ten times as long as the search.
 _MANY_NUMBERS = 40
+# Up to this many particles times steps, a hundred needless gradients cost less than a program.
+_SMALL_RUN = 500_000
 
 
 def fit(
@@ -106,7 +110,7 @@ def fit(
     >>> bool(6 < result.params["noise"] < 10)
     True
     """
-    search_key, scale_key, curvature_key = jax.random.split(as_key(key), 3)
+    search_key, scale_key, curvature_key = split(as_key(key), 3)
     objective, start, search = prepare(
         build_model,
         params,
@@ -142,7 +146,7 @@ def fit(
         whole = replace(objective, sampler=objective.sampler.without("discount"))
         last_stage = stage(before, sweep_cost)
         curvature = measure_curvature(curvature_key, whole, position, scales, last_stage)
-        result = _with_errors(result, space, scales * space.slopes(position), curvature)
+        result = _with_errors(result, space, position, scales, curvature)
     warn_if_failed(result)
     if doubt := rounding or describe_doubt(result):
         warnings.warn(doubt, RunWarning, stacklevel=2)
@@ -192,7 +196,8 @@ def prepare(
     if algorithm == "gradient":
         is_network = _is_network(params, start)
         ascent = Ascent.of(objective, start, length, optimizer, batch_size, is_network)
-        return Problem(objective, start, ascent)
+        is_small = sum(objective.lengths) * objective.sampler.num_particles <= _SMALL_RUN
+        return Problem(replace(objective, one_program=is_small), start, ascent)
     if objective.remainder is not None:
         as_series(y)  # warns of the rounding, since particles with their own models share no origin
     search = IteratedFiltering.of(objective, length, perturbations, cooling, initial_values)
@@ -208,11 +213,11 @@ def maximise(
     checkpoint: Checkpoint | None = None,
 ) -> tuple[FitResult, jax.Array]:
     """A fit without standard errors, and its position. `stage(runs before)` gives a progress."""
-    search_key, final_key = jax.random.split(key)
+    search_key, final_key = split(key)
     steps, last_good = search.search(search_key, objective, start, stage(0), checkpoint)
     position = _late_mean(steps, last_good)
-    rerun = Partial(_rerun, final_key, objective, position)
-    runs = run_loop(rerun, None, _NUM_FINAL_RUNS, stage(search.num_steps))[1]
+    rerun = Partial(_rerun, objective, position)
+    runs = run_loop(rerun, final_key, _NUM_FINAL_RUNS, stage(search.num_steps), from_host=True)[1]
     result = _collect(objective.space, position, steps, runs)
     algorithm: Algorithm = "gradient" if isinstance(search, Ascent) else "iterated_filtering"
     return replace(result, algorithm=algorithm), position
@@ -233,7 +238,7 @@ def _gradient_options(
 def _has_gradient(objective: Objective, start: jax.Array) -> bool:
     """The run itself has been traced, so an error here is a refusal to differentiate it."""
     try:
-        jax.eval_shape(lambda at: objective.value_and_score(jax.random.key(0), at), start)
+        jax.eval_shape(lambda at: objective.run_with_score(jax.random.key(0), at, None), start)
     except (NotImplementedError, ValueError):
         return False
     return True
@@ -261,7 +266,7 @@ def _wants_errors(asked: bool | Literal["auto"], space: ParameterSpace, is_netwo
     return True
 
 
-@jax.jit
+@light_jit
 def _late_mean(steps: FitTrace, fallback: jax.Array) -> jax.Array:
     length = len(steps.skipped)
     counted = ~steps.skipped & (jnp.arange(length) >= 3 * length // 4)
@@ -270,20 +275,18 @@ def _late_mean(steps: FitTrace, fallback: jax.Array) -> jax.Array:
 
 
 def _rerun(
-    key: Key, objective: Objective, position: jax.Array, _: None, index: jax.Array
-) -> tuple[None, Likelihood]:
-    def run(key: Key, unit: ArrayLike) -> Likelihood:
-        return Likelihood.of(objective.run_unit(key, position, unit).result)
-
-    runs = objective.map_units(run, jax.random.fold_in(key, index))
-    return None, jax.tree.map(jnp.atleast_1d, runs)
+    objective: Objective, position: jax.Array, key: Key, _: jax.Array
+) -> tuple[Key, Likelihood]:
+    key, run_key = split(key)
+    return key, objective.run_each(run_key, position, None)
 
 
-@jax.jit
+@light_jit
 def _collect(
     space: ParameterSpace, position: jax.Array, steps: FitTrace, runs: Likelihood
 ) -> FitResult:
     # Averaging each series' runs before multiplying has far less variance than the other way.
+    runs = jax.tree.map(lambda leaf: leaf.reshape(_NUM_FINAL_RUNS, -1), runs)
     each, variances = jax.vmap(_mean_of_runs, in_axes=1)(runs)
     total = each.total()
     failed, collapsed = total.status != Status.OK, total.collapsed
@@ -313,11 +316,15 @@ def _mean_of_runs(runs: Likelihood) -> tuple[Likelihood, jax.Array]:
     return Likelihood(log_mean, *ending, usual_collapse(runs.collapsed_at)), variance
 
 
-@jax.jit
+@light_jit
 def _with_errors(
-    result: FitResult, space: ParameterSpace, slopes: jax.Array, curvature: Curvature
+    result: FitResult,
+    space: ParameterSpace,
+    position: jax.Array,
+    scales: jax.Array,
+    curvature: Curvature,
 ) -> FitResult:
-    """`slopes` are those of the values in the coordinates of the curvature."""
+    slopes = scales * space.slopes(position)  # of the values, in the coordinates of the curvature
     errors = space.split(slopes * jnp.sqrt(jnp.diag(curvature.covariance)))
     zeros = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf)), space.fixed_values)
     return replace(

@@ -9,13 +9,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.tree_util import Partial
 
+from smcjax.compiling import light_jit
 from smcjax.inference.objective import Objective
 from smcjax.linalg import matmul
-from smcjax.loop import Progress, run_loop
+from smcjax.loop import Progress, map_from_host, run_loop
 
 # The first sweeps find each coordinate's scale and the next the correlations. The rest count.
 _SCALING, _UNCOUNTED, NUM_SWEEPS = 6, 10, 36
@@ -45,9 +47,9 @@ def measure_curvature(
     progress: Progress | None,
 ) -> Curvature:
     """Measure around a position, with 72 gradients for each of its coordinates."""
-    root = 2 * jnp.eye(len(position))
+    root = 2 * np.eye(len(position), dtype=position.dtype)
     step = Partial(_sweep, key, objective, position, scales)
-    return _summarise(run_loop(step, root, NUM_SWEEPS, progress)[1])
+    return _summarise(run_loop(step, root, NUM_SWEEPS, progress, from_host=True)[1])
 
 
 def _sweep(
@@ -59,13 +61,29 @@ def _sweep(
     index: jax.Array,
 ) -> tuple[jax.Array, _Sweep]:
     """`root` is the Cholesky factor of the current guess of the information."""
-    size, identity = len(position), jnp.eye(len(position))
-    axes = solve_triangular(root, identity, lower=True)
+    axes, points = _points(key, position, scales, root, index)
+    return _revise(root, axes, scales, map_from_host(Partial(_score, objective), points), index)
+
+
+def _score(objective: Objective, point: tuple[jax.Array, jax.Array]) -> jax.Array:
+    return objective.run_with_score(*point, None)[1]
+
+
+@light_jit
+def _points(
+    key: jax.Array, position: jax.Array, scales: jax.Array, root: jax.Array, index: jax.Array
+) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+    """The axes, and a key and a position for either end of each."""
+    axes = solve_triangular(root, jnp.eye(len(root)), lower=True)
     points = position[None] + _REACH * scales[None] * jnp.concatenate([axes, -axes])
-    keys = jax.random.split(jax.random.fold_in(key, index), 2 * size)
-    scores = scales[None] * lax.map(
-        lambda pair: objective.value_and_score(*pair)[1], (keys, points)
-    )
+    return axes, (jax.random.split(jax.random.fold_in(key, index), len(points)), points)
+
+
+@light_jit
+def _revise(
+    root: jax.Array, axes: jax.Array, scales: jax.Array, scores: jax.Array, index: jax.Array
+) -> tuple[jax.Array, _Sweep]:
+    size, identity, scores = len(root), jnp.eye(len(root)), scales[None] * scores
     falls = (scores[size:] - scores[:size]) / (2 * _REACH)
     usable = jnp.all(jnp.isfinite(falls), axis=1)
     ratio = matmul(axes, falls.T)
@@ -86,7 +104,7 @@ def _sweep(
     return matmul(root, lax.cond(index < _SCALING, rescaled, blended)), sweep
 
 
-@jax.jit
+@light_jit
 def _summarise(sweeps: _Sweep) -> Curvature:
     information = jnp.mean(sweeps.information, axis=0, where=sweeps.counts[:, None, None])
     score = jnp.mean(sweeps.score, axis=0, where=sweeps.counts[:, None])

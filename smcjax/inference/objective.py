@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from smcjax.annotations import Key, PyTree, Scalar, Series
+from smcjax.compiling import is_traced
 from smcjax.inference.likelihood import Likelihood
 from smcjax.inference.panels import (
     Panel,
@@ -23,7 +24,7 @@ from smcjax.inference.parameters import ParameterSpace
 from smcjax.inference.samplers import BoundSampler, Estimated, Sampler
 from smcjax.inputs import as_partial, concrete, split_series
 from smcjax.model import Model
-from smcjax.pytrees import mixed, pytree
+from smcjax.pytrees import mixed, pytree, static
 from smcjax.sequential.precision import warn_if_too_coarse
 from smcjax.sequential.streams import Propagator
 
@@ -40,6 +41,7 @@ class Objective:
     """`sampler(key, build_model(params), y, num_particles, **options)`, or that for each unit.
 
     `remainder` is what rounding took from a series far from zero, if the model can be recentred.
+    `one_program` takes plain runs from the program of the gradient, to compile no other.
     """
 
     build_model: Partial = mixed()
@@ -47,6 +49,7 @@ class Objective:
     y: Series | Panel
     remainder: Series | None
     sampler: BoundSampler
+    one_program: bool = static(default=False)
 
     @classmethod
     def of(
@@ -98,30 +101,32 @@ class Objective:
 
     def run(self, key: Key, position: jax.Array, units: jax.Array | None = None) -> Likelihood:
         """The likelihood at a position: of all the data, or of the given units."""
+        return self.run_each(key, position, units).total()
 
-        def one(key: Key, unit: ArrayLike) -> Likelihood:
-            return Likelihood.of(self.run_unit(key, position, unit).result)
-
-        return self.map_units(one, key, units).total()
+    def run_each(self, key: Key, position: jax.Array, units: jax.Array | None) -> Likelihood:
+        """As `run`, but for a panel with a row for each unit."""
+        if self.one_program and not is_traced((self, key, position)):
+            return self.run_with_score(key, position, units)[0]
+        return self._run_each(key, position, units)
 
     def height(self, key: Key, position: jax.Array, coordinate: Scalar) -> Scalar:
         """Those terms of the log likelihood that a coordinate affects."""
-        if not isinstance(self.y, Panel):
-            return self.run(key, position).log_likelihood
+        if isinstance(self.y, Panel):
+            return self._height_in_panel(key, position, coordinate)
+        return self.run(key, position).log_likelihood
 
-        def add(unit: Scalar, total: Scalar) -> Scalar:
-            run = self.run_unit(jax.random.fold_in(key, unit), position, unit)
-            return total + run.result.log_likelihood
+    @jax.jit
+    def run_with_score(
+        self, key: Key, position: jax.Array, units: jax.Array | None
+    ) -> tuple[Likelihood, jax.Array]:
+        """`run_each`, and the gradient of the whole log likelihood in the position."""
 
-        owner = jnp.asarray(self.space.owners)[coordinate]
-        stop = jnp.where(owner < 0, len(self.y), owner + 1)
-        return lax.fori_loop(jnp.maximum(owner, 0), stop, add, jnp.zeros((), float))
+        def total(position: jax.Array) -> tuple[Scalar, Likelihood]:
+            each = self._run_each(key, position, units)
+            return each.total().log_likelihood, each
 
-    def value_and_score(
-        self, key: Key, position: jax.Array, units: jax.Array | None = None
-    ) -> tuple[jax.Array, jax.Array]:
-        """The log likelihood, and its gradient in the position."""
-        return jax.value_and_grad(lambda at: self.run(key, at, units).log_likelihood)(position)
+        score, each = jax.grad(total, has_aux=True)(position)
+        return each, score
 
     def result_shapes(self, position: jax.Array) -> Estimated:
         """The shapes of one run's result. The checks of the model and data see concrete values."""
@@ -133,6 +138,23 @@ class Objective:
         if is_known and not Propagator.of(model).can_recentre:
             warn_if_too_coarse(model, y)
         return shapes
+
+    @jax.jit
+    def _run_each(self, key: Key, position: jax.Array, units: jax.Array | None) -> Likelihood:
+        def one(key: Key, unit: ArrayLike) -> Likelihood:
+            return Likelihood.of(self.run_unit(key, position, unit).result)
+
+        return self.map_units(one, key, units)
+
+    @jax.jit
+    def _height_in_panel(self, key: Key, position: jax.Array, coordinate: Scalar) -> Scalar:
+        def add(unit: Scalar, total: Scalar) -> Scalar:
+            run = self.run_unit(jax.random.fold_in(key, unit), position, unit)
+            return total + run.result.log_likelihood
+
+        owner = jnp.asarray(self.space.owners)[coordinate]
+        stop = jnp.where(owner < 0, len(self.lengths), owner + 1)
+        return lax.fori_loop(jnp.maximum(owner, 0), stop, add, jnp.zeros((), float))
 
     def _build(self, params: PyTree, unit: ArrayLike) -> PanelModel:
         assert isinstance(self.y, Panel)

@@ -14,11 +14,12 @@ from jax.typing import ArrayLike
 from numpy import typing as npt
 
 from smcjax.annotations import PyTree
+from smcjax.compiling import light_jit
 from smcjax.inference.transforms import Transform
 from smcjax.inputs import as_partial, concrete
 from smcjax.partition import is_numeric
 from smcjax.priors.joint import JointPrior, holds_priors
-from smcjax.pytrees import leaf_name, mixed, pytree, static, take
+from smcjax.pytrees import is_key, leaf_name, mixed, pytree, static, take
 
 Interval: TypeAlias = tuple[npt.ArrayLike | None, npt.ArrayLike | None]
 Bounds: TypeAlias = Mapping[str, Interval]
@@ -67,7 +68,7 @@ class ParameterSpace:
         given = by_name("bounds", bounds or {}, names), by_name("The prior", supports or {}, names)
         limits = [_limits(name, value, *given) for name, value in free.items()]
         low, high = (np.concatenate(side) for side in zip(*limits, strict=True))
-        transform, position = _centred(_join(free.values()), low, high)
+        transform, position = _centred(list(free.values()), low, high)
         shapes = tuple((name, value.shape) for name, value in free.items())
         constants = {name: arrays[name] for name in held}
         facts = tuple(values), shapes, layout, others, tuple(own), num_units or 1
@@ -99,7 +100,8 @@ class ParameterSpace:
 
     def parts(self, position: jax.Array) -> dict[str, jax.Array]:
         """The free parameters by name."""
-        return self.split(self.values(position))
+        parts = _parts(replace(self, fixed_values={}, others={}), position)
+        return {name: parts[name] for name, _ in self.free_shapes}
 
     def split(self, vector: jax.Array) -> dict[str, jax.Array]:
         """A vector's entries by free parameter."""
@@ -229,15 +231,21 @@ def _known_supports(joint: JointPrior) -> Bounds:
     }
 
 
-@jax.jit
-def _centred(values: jax.Array, low: jax.Array, high: jax.Array) -> tuple[Transform, jax.Array]:
-    transform = Transform.around(values, low, high)
+@light_jit
+def _parts(space: ParameterSpace, position: jax.Array) -> dict[str, jax.Array]:
+    return space.split(space.values(position))
+
+
+@light_jit
+def _centred(parts: list, low: np.ndarray, high: np.ndarray) -> tuple[Transform, jax.Array]:
+    values = _join(parts)
+    transform = Transform.around(values, jnp.asarray(low), jnp.asarray(high))
     return transform, transform.position(values)
 
 
 def _is_parameter(leaf: object) -> bool:
     """Whether a leaf is meant as a number. Functions, strings, flags and random keys are not."""
-    if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+    if is_key(leaf):
         return False
     return is_numeric(leaf) or isinstance(leaf, list) or hasattr(leaf, "to_numpy")
 

@@ -244,6 +244,7 @@ def _prior_at(plan: _Plan, position: jax.Array, fallback: jax.Array) -> tuple[Sc
     return log_prior, jnp.where(jnp.isfinite(log_prior), position, fallback)
 
 
+@jax.jit
 def _height(plan: _Plan, start: jax.Array, key: Key, position: jax.Array, j: Scalar) -> Scalar:
     log_prior, allowed = _prior_at(plan, position, start)
     return log_prior + plan.objective.height(key, allowed, j)

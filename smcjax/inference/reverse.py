@@ -113,7 +113,8 @@ def filter_and_score(
     carry = saved, tape, unset
     saved, _, adjoint = lax.fori_loop(jnp.int32(0), jnp.int32(2 * last + 1), visit, carry)
     score = _through_start(build, params, first_state.seeds[START], adjoint)
-    return jax.tree.map(lambda rows: rows[-1], saved), score
+    last_state = jax.tree.map(lambda rows: rows[-1], saved)
+    return drivers.noting_dwindling(first_state.particles, last_state), score
 
 
 def _at_the_end(params: PyTree, state: FilterState) -> _Adjoint:

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.tree_util import Partial
 
-from smcjax.annotations import Key
+from smcjax.annotations import Key, Scalar
+from smcjax.compiling import light_jit
 from smcjax.inference.parameters import ParameterSpace
 from smcjax.inputs import concrete
+from smcjax.loop import map_from_host, while_from_host
 
 # The second difference to aim for is this, plus so many times the difference between two runs.
 _CLEAR, _CLEAR_OF_NOISE = 16.0, 8.0
@@ -28,44 +29,68 @@ _PINNED = 0.05  # on a log or logit scale
 
 
 class _Probe(NamedTuple):
+    coordinate: jax.Array
+    limit: jax.Array
     turn: jax.Array
     width: jax.Array
     stride: jax.Array
-    widened: jax.Array | bool
+    widened: jax.Array
     noise: jax.Array
     scale: jax.Array
     finished: jax.Array
 
 
-@jax.jit
 def measure_scales(
     key: Key, height: Partial, space: ParameterSpace, position: jax.Array
 ) -> jax.Array:
     """For each coordinate, its standard deviation given the others; more if the top is far.
 
     `height(key, position, j)` is a noisy log density, or those terms of it that coordinate j
-    affects. Where it is flat, or not finite at the position, the scale is a guess from the value.
+    affects, and is a compiled program. Where it is flat, or not finite at the position, the scale
+    is a guess from the value.
     """
-    rough, limits = space.rough_sizes(position), space.largest_steps
+    probes = _first_probes(space, position)
     if space.columns.shape[1] > _MOST_MEASURED:
-        return _SHARE_OF_ROUGH_SIZE * rough
-
-    def measure(j: jax.Array) -> jax.Array:
-        def attempt(probe: _Probe) -> _Probe:
-            keys = jax.random.split(jax.random.fold_in(key, j * _MAX_TURNS + probe.turn), 4)
-            points = (
-                jnp.tile(position, (4, 1)).at[:, j].add(probe.width * jnp.array([1.0, -1, 0, 0]))
-            )
-            return _revise(probe, lax.map(lambda at: height(*at, j), (keys, points)), limits[j])
-
-        stride, guess = jnp.full((), _FIRST_STRIDE, float), _SHARE_OF_ROUGH_SIZE * rough[j]
-        first = _Probe(jnp.int32(0), rough[j] / 2, stride, False, 0 * stride, guess, guess == 0)
-        return lax.while_loop(lambda probe: ~probe.finished, attempt, first).scale
-
-    return lax.map(measure, jnp.arange(len(position), dtype=jnp.int32))
+        return probes.scale
+    attempt = Partial(_attempt, key, height, position)
+    return jnp.asarray(map_from_host(Partial(while_from_host, attempt), probes).scale)
 
 
-def _revise(probe: _Probe, heights: jax.Array, limit: jax.Array) -> _Probe:
+@light_jit
+def _first_probes(space: ParameterSpace, position: jax.Array) -> _Probe:
+    rough, coordinates = space.rough_sizes(position), jnp.arange(len(position), dtype=jnp.int32)
+    return _Probe(
+        coordinate=coordinates,
+        limit=space.largest_steps,
+        turn=jnp.zeros_like(coordinates),
+        width=rough / 2,
+        stride=jnp.full_like(rough, _FIRST_STRIDE),
+        widened=jnp.zeros_like(rough, bool),
+        noise=jnp.zeros_like(rough),
+        scale=_SHARE_OF_ROUGH_SIZE * rough,
+        finished=rough == 0,
+    )
+
+
+def _attempt(key: Key, height: Partial, position: jax.Array, probe: _Probe) -> _Probe:
+    at_point = Partial(_height_at, height, probe.coordinate)
+    return _revise(probe, map_from_host(at_point, _points(key, position, probe)))
+
+
+def _height_at(height: Partial, coordinate: Scalar, point: tuple[Key, jax.Array]) -> Scalar:
+    return height(*point, coordinate)
+
+
+@light_jit
+def _points(key: Key, position: jax.Array, probe: _Probe) -> tuple[jax.Array, jax.Array]:
+    keys = jax.random.split(jax.random.fold_in(key, probe.coordinate * _MAX_TURNS + probe.turn), 4)
+    shifts = probe.width * jnp.array([1.0, -1, 0, 0])
+    return keys, jnp.tile(position, (4, 1)).at[:, probe.coordinate].add(shifts)
+
+
+@light_jit
+def _revise(probe: _Probe, heights: jax.Array) -> _Probe:
+    limit = probe.limit
     up, down, one, other = heights
     rounding = 4 * jnp.finfo(heights.dtype).eps * jnp.abs(one)
     noise = jnp.maximum(probe.noise, jnp.abs(one - other) + rounding)
@@ -91,7 +116,9 @@ def _revise(probe: _Probe, heights: jax.Array, limit: jax.Array) -> _Probe:
     finished = found | ~is_usable | (stride < _SHORTEST_STRIDE) | (probe.turn + 1 == _MAX_TURNS)
     width = jnp.minimum(probe.width * factor, limit)
     scale = jnp.where(is_usable, scale, probe.scale)
-    return _Probe(probe.turn + 1, width, stride, widens, noise, scale, finished)
+    return _Probe(
+        probe.coordinate, limit, probe.turn + 1, width, stride, widens, noise, scale, finished
+    )
 
 
 def describe_rounding(space: ParameterSpace, position: jax.Array, scales: jax.Array) -> str | None:
@@ -110,7 +137,7 @@ def describe_rounding(space: ParameterSpace, position: jax.Array, scales: jax.Ar
     )
 
 
-@jax.jit
+@light_jit
 def _coarseness(
     space: ParameterSpace, position: jax.Array, scales: jax.Array
 ) -> tuple[jax.Array, jax.Array]:

@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 
 from smcjax.annotations import Key, PyTree, Series
 from smcjax.collapse import first_collapse, has_dwindled
+from smcjax.compiling import light_jit
 from smcjax.covariates import Coverage
 from smcjax.inputs import checked_observation, concrete, split_series
 from smcjax.loop import Progress, run_loop
@@ -196,7 +197,13 @@ def _error_record(sampler: "ParticleFilter", state: FilterState) -> PyTree:
     return errors_of(sampler.propagator.record, errors)
 
 
-@jax.jit
+def noting_dwindling(first: PyTree, state: FilterState) -> FilterState:
+    """The last state of a run, as collapsed if it is down to a few of the `first` particles."""
+    dwindled = has_dwindled(first, state.particles, state.relative_log_weights)
+    return replace(state, collapsed_at=first_collapse(state.collapsed_at, dwindled, state.seen - 1))
+
+
+@light_jit
 def _collect(
     sampler: "ParticleFilter",
     first: PyTree,
@@ -206,12 +213,8 @@ def _collect(
     errors: PyTree,
 ) -> FilterResult:
     propagator = sampler.propagator
-    state = replace(state, seen=state.seen + len(rows))
+    state = noting_dwindling(first, replace(state, seen=state.seen + len(rows)))
     steps = StepInfo(rows[:, 0], rows[:, 1], rows[:, 2] > 0, records)
-    dwindled = has_dwindled(first, state.particles, state.log_weights)
-    state = replace(
-        state, collapsed_at=first_collapse(state.collapsed_at, dwindled, state.seen - 1)
-    )
     if state.genealogy is not None:
         last = History(propagator.whole(state.particles), state.log_weights, None)
         errors = _error_record(sampler, state).finish(errors, last, state.streams.memory)

@@ -1,6 +1,5 @@
 """Smoothing by backward simulation, in time linear in the number of particles."""
 
-import functools
 from dataclasses import KW_ONLY, replace
 from typing import Any, NamedTuple
 
@@ -10,15 +9,17 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from smcjax.annotations import Key, PyTree, Series
+from smcjax.annotations import Key, PyTree, Seed, Series
 from smcjax.collapse import Weighted, first_collapse, has_collapsed
+from smcjax.compiling import light_jit
 from smcjax.inputs import as_key, require_count, split_series
-from smcjax.keys import fast_key
+from smcjax.keys import draw_seeds, key_at, split
 from smcjax.loop import Progress, half_of, run_loop
 from smcjax.model import Model, StateSpaceModel
 from smcjax.model_checks import explaining_traced_values, require_scalar
+from smcjax.philox import multiply_high
 from smcjax.printing import Printable, Summary, shapes
-from smcjax.pytrees import mixed, pytree, static, take
+from smcjax.pytrees import mixed, pytree, select, static, take
 from smcjax.sequential.adapters import adapter_of, state_space_model
 from smcjax.sequential.drivers import run_as_is
 from smcjax.sequential.filter import ParticleFilter
@@ -27,6 +28,7 @@ from smcjax.sequential.records import History, history
 from smcjax.sequential.results import FilterResult
 from smcjax.sequential.streams import shift
 from smcjax.status import Status, first_failure, warn_if_failed
+from smcjax.weights.reductions import totals
 from smcjax.weights.resampling import draw_ancestors
 
 
@@ -96,7 +98,7 @@ def smooth(
     >>> smooth(jax.random.key(0), model, [0.3, -0.5, 1.2], 1000, num_paths=50).paths.shape
     (3, 50)
     """
-    filter_key, backward_key = jax.random.split(as_key(key))
+    filter_key, backward_key = split(as_key(key))
     state_space_model(model, "smooth", "log_transition")
     sampler = ParticleFilter.of(model, num_particles, record=history(), **options)
     count = sampler.num_particles if num_paths is None else require_count("num_paths", num_paths)
@@ -113,89 +115,108 @@ def smooth(
 
     # Both passes work about the origin, which is added to the paths at the end.
     sampler = replace(sampler, propagator=replace(propagator, origin=None))
-    run = _compiled_filter if progress is None else run_as_is
-    filtered = run(sampler, filter_key, y, None, half_of(progress, 0))
-    plan = _Plan(backward_key, adapter.model, filtered.records, moves)
-    last = _choose_last(plan, count)
+    filtered = run_as_is(sampler, filter_key, y, None, half_of(progress, 0))
+    plan = _Plan(adapter.model, filtered.records, moves)
     with explaining_traced_values(model):
-        _, rows = run_loop(Partial(_step_back, plan), last, length, half_of(progress, 1))
-    result = _collect(filtered, rows, propagator.origin)
+        first = _first_paths(backward_key, filtered.records, count)
+        _, rows = run_loop(Partial(_step_back, plan), first, length, half_of(progress, 1))
+    result = _collect(replace(filtered, records=None), rows, propagator.origin)
     warn_if_failed(result)
     if not recentres:
         warn_if_too_coarse(model, y, filtered.particles)
     return result
 
 
-_compiled_filter = jax.jit(run_as_is)
-
-
 @pytree
 class _Plan:
-    key: Key
     model: StateSpaceModel = mixed()
     history: History
     num_moves: int = static()
 
 
-class _Row(NamedTuple):
-    """The paths at step t, and how the choice of their step t - 1 went."""
+class _Paths(NamedTuple):
+    """The paths' states at step t + 1, their ancestors at step t, and the seed of all moves."""
 
     states: PyTree
-    move_rate: jax.Array
+    ancestors: jax.Array
+    seed: Seed
+
+
+class _Row(NamedTuple):
+    """The paths at step t, and how their choice went."""
+
+    states: PyTree
+    num_moved: jax.Array
     undefined: jax.Array
-    merged: jax.Array  # whether the paths pass through only a few particles
+    concentration: jax.Array  # 1 over the effective number of particles that they pass through
 
 
-@functools.partial(jax.jit, static_argnames="count")
-def _choose_last(plan: _Plan, count: int) -> jax.Array:
-    # Multinomial draws come unsorted, so that any subset of the paths is a fair sample.
-    key = fast_key(jax.random.fold_in(plan.key, len(plan.history.log_weights)))
-    return draw_ancestors(key, plan.history.log_weights[-1], "multinomial", count)
+def _first_paths(key: Key, history: History, count: int) -> _Paths:
+    """Stand-ins for the step after the last."""
+    states = jax.tree.map(lambda x: np.zeros((count, *x.shape[2:]), x.dtype), history.particles)
+    return _Paths(states, np.zeros(count, np.int32), _seed(key))  # type: ignore[arg-type]
 
 
-def _step_back(plan: _Plan, chosen: jax.Array, index: jax.Array) -> tuple[jax.Array, _Row]:
-    length, size = plan.history.log_weights.shape
-    t = length - 1 - index
-    now, before = take(plan.history, t), take(plan.history, jnp.maximum(t - 1, 0))
-    states, ancestors = take((now.particles, now.ancestors), chosen)
+@light_jit
+def _seed(key: Key) -> Seed:
+    return draw_seeds(key, 1)[0]
+
+
+def _step_back(plan: _Plan, paths: _Paths, index: jax.Array) -> tuple[_Paths, _Row]:
+    """At the last step every rival is accepted, which draws the ends of the paths by weight."""
+    (length, size), count = plan.history.log_weights.shape, len(paths.ancestors)
+    t, is_last = length - 1 - index, index == 0
+    now = take(plan.history, t)
 
     def log_densities(parents: jax.Array) -> jax.Array:
         def one(x_next: PyTree, x: PyTree) -> jax.Array:
-            value = plan.model.log_transition(x_next, x, jnp.maximum(t, 1))
+            value = plan.model.log_transition(x_next, x, jnp.clip(t + 1, 1, max(length - 1, 1)))
             require_scalar("log_transition", value)
-            return jnp.asarray(value, float)
+            return jnp.where(is_last, 0.0, jnp.asarray(value, float))
 
-        return jax.vmap(one)(states, take(before.particles, parents))
+        return jax.vmap(one)(paths.states, take(now.particles, parents))
 
-    def move(carry: tuple[jax.Array, jax.Array], key: Key) -> tuple[tuple, jax.Array]:
-        parents, current = carry
-        pool_key, pick_key, accept_key = jax.random.split(key, 3)
+    def move(turn: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        parents, current, highest = carry
+        # One draw serves two purposes, since each call of the generator is slow to compile.
+        picks, levels = jax.random.bits(key_at(paths.seed, t, 2 * turn), (2, count), "u4")
         # A uniform pick from a systematic sample is a draw by weight that needs no search.
-        pool = draw_ancestors(pool_key, before.log_weights, "systematic", size)
-        rivals = take(pool, jax.random.randint(pick_key, chosen.shape, 0, size))
+        pool_key = key_at(paths.seed, t, 2 * turn + 1)
+        pool = draw_ancestors(pool_key, now.log_weights, "systematic", size, scaled=True)
+        rivals = take(pool, multiply_high(picks, jnp.uint32(size)).astype(jnp.int32))
         proposed = log_densities(rivals)
-        accepted = jax.random.uniform(accept_key, chosen.shape) < jnp.exp(proposed - current)
-        carry = jnp.where(accepted, rivals, parents), jnp.where(accepted, proposed, current)
-        return carry, jnp.all(proposed < jnp.inf)
+        accepted = (levels >> 8).astype(float) * 2.0**-24 < jnp.exp(proposed - current)
+        parents, current = select(accepted, (rivals, proposed), (parents, current))
+        return parents, current, jnp.maximum(highest, proposed)
 
-    keys = jax.random.split(fast_key(jax.random.fold_in(plan.key, t)), plan.num_moves)
-    own = log_densities(ancestors)
-    (parents, _), defined = lax.scan(move, (ancestors, own), keys)
+    own = log_densities(paths.ancestors)
+    start = paths.ancestors, own, own
+    chosen, _, highest = lax.fori_loop(jnp.int32(0), jnp.int32(plan.num_moves), move, start)
+    visits = jnp.zeros(size, float).at[chosen].add(1.0, mode="promise_in_bounds")
+    moved, undefined, possible, pairs = totals(
+        (chosen != paths.ancestors) & ~is_last,
+        ~(highest < jnp.inf),
+        own > -jnp.inf,
+        take(visits, chosen),
+    )
+    states, ancestors = take((now.particles, now.ancestors), chosen)
     # If no path can follow from its own ancestor, the density is not that of the sampler.
-    usable = jnp.all(defined) & jnp.all(own < jnp.inf) & jnp.any(own > -jnp.inf)
-    move_rate = jnp.where(t > 0, jnp.mean(parents != ancestors, dtype=float), 0.0)
-    shares = jnp.zeros(size, float).at[chosen].add(1 / len(chosen))
-    merged = has_collapsed(1 / jnp.sum(shares**2), min(len(chosen), size))
-    return parents, _Row(states, move_rate, ~usable & (t > 0), merged)
+    row = _Row(states, moved, (undefined > 0) | (possible == 0), pairs / count**2)
+    return _Paths(states, ancestors, paths.seed), row
 
 
-@jax.jit
+@light_jit
 def _collect(filtered: FilterResult, rows: _Row, origin: PyTree) -> SmoothingResult:
-    paths, move_rates, undefined, merged = jax.tree.map(lambda leaf: leaf[::-1], rows)
+    paths, num_moved, undefined, concentration = jax.tree.map(lambda leaf: leaf[::-1], rows)
+    count = jax.tree.leaves(paths)[0].shape[1]
     outcome = jnp.where(undefined.any(), Status.MODEL_NAN, Status.OK)
-    failure = first_failure(filtered.status, filtered.failed_at, outcome, jnp.argmax(undefined))
+    failure = first_failure(filtered.status, filtered.failed_at, outcome, jnp.argmax(undefined) + 1)
+    merged = has_collapsed(1 / concentration, min(count, len(filtered.log_weights)))
     collapsed_at = first_collapse(filtered.collapsed_at, merged.any(), jnp.argmax(merged))
-    paths, move_rates = shift(paths, origin), jnp.roll(move_rates, -1)
     return SmoothingResult(
-        paths, move_rates, filtered.log_likelihood, *failure, collapsed_at=collapsed_at
+        shift(paths, origin),
+        num_moved / count,
+        filtered.log_likelihood,
+        *failure,
+        collapsed_at=collapsed_at,
     )

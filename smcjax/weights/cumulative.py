@@ -34,7 +34,7 @@ _WIDEST_BLOCK = 128
 
 
 def expected_offspring(log_weights: jax.Array, num_samples: int, scaled: bool = False) -> Fixed:
-    """`num_samples` times the normalised weights. `scaled` says that their mean is about 1."""
+    """`num_samples` times the normalised weights. `scaled` weights are safe to exponentiate."""
     weights = jnp.exp(log_weights if scaled else log_weights - largest(log_weights))
     expected = weights * (num_samples / total(weights))
     whole = jnp.floor(expected)

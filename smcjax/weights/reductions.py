@@ -23,6 +23,15 @@ def largest(values: jax.Array) -> jax.Array:
     return _reduce(jnp.max, lax.max, -jnp.inf, values)
 
 
+def totals(*terms: jax.Array) -> tuple[jax.Array, ...]:
+    """Rough sums over the last axis of arrays of one shape, by one kernel that compiles quickly."""
+    floats, zeros = (
+        tuple(term.astype(float) for term in terms),
+        (jnp.zeros((), float),) * len(terms),
+    )
+    return lax.reduce(floats, zeros, lambda a, b: tuple(map(lax.add, a, b)), (terms[0].ndim - 1,))
+
+
 def _reduce(
     reduce: Callable[[jax.Array], jax.Array],
     combine: Callable[[jax.Array, jax.Array], jax.Array],

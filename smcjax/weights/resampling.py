@@ -84,7 +84,7 @@ def draw_ancestors(
 ) -> jax.Array:
     """`resample` for the engine, whose weights are known to have a finite, positive sum.
 
-    `scaled` says that their mean is about 1, which saves a pass over them.
+    `scaled` says that their mean or their sum is about 1, which saves a pass over them.
     """
     log_weights = lax.stop_gradient(log_weights)
     if not callable(method):
