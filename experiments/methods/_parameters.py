@@ -38,8 +38,7 @@ class ParameterOptions(sampling.SamplerOptions):
 
     def filter_options(self) -> dict[str, Any]:
         """The keyword arguments of the filter."""
-        schedule = self.schedule.build()
-        return {"resampler": self.resampler, "schedule": schedule, "generator": self.generator}
+        return {"resampler": self.resampler, **self.sampler_options()}
 
     def limits(self, job: Job, names: Iterable[str]) -> dict[str, tuple[float, float]]:
         """For each parameter, the interval that both the model and the config allow."""

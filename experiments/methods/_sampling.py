@@ -10,7 +10,7 @@ import pydantic
 
 import smcjax
 from smcjax.experiments.job import Job
-from smcjax.experiments.machine.memory import result_bytes
+from smcjax.experiments.machine.memory import result_bytes, scratch_bytes
 from smcjax.experiments.options import Count, Positive, Probability, Section
 from smcjax.experiments.output.columns import named_arrays, scalar_columns
 from smcjax.experiments.output.views import plot
@@ -121,6 +121,24 @@ class SamplerOptions(Section):
     proposal: Proposal = "bootstrap"
     schedule: Schedule = Schedule(ess_below=0.5)
     generator: Generator = "auto"
+    chunk_size: Count | None = None
+
+    def sampler_options(self) -> dict[str, Any]:
+        """The keyword arguments that every sampler takes."""
+        schedule = self.schedule.build()
+        return {"schedule": schedule, "generator": self.generator, "chunk_size": self.chunk_size}
+
+    def scratch(self, job: Job) -> int:
+        """The bytes that the compiled model works in, beyond the particles themselves."""
+
+        def run(key: jax.Array) -> jax.Array:
+            model, options = self.system(job.model), self.sampler_options()
+            return smcjax.particle_filter(key, model, job.y, count, **options).log_likelihood
+
+        count = self.num_particles
+        if not isinstance(count, int):  # "auto"
+            return 0
+        return getattr(self, "num_chains", 1) * scratch_bytes(run, job.key)
 
     def system(self, model: Any) -> Any:
         """The model under the chosen proposal."""

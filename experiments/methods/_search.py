@@ -14,6 +14,7 @@ import pydantic
 import smcjax
 from smcjax.annotations import Key, PyTree
 from smcjax.experiments.job import Job
+from smcjax.experiments.machine.memory import scratch_bytes
 from smcjax.experiments.methods import _sampling as sampling
 from smcjax.experiments.methods._parameters import (
     ParameterOptions,
@@ -56,6 +57,19 @@ class SearchOptions(ParameterOptions):
         """Whether iterated filtering runs only if the model needs it."""
         tuning = self.perturbations, self.cooling, self.initial_values
         return self.algorithm == "auto" and tuning == (None, None, None)
+
+    def scratch(self, job: Job) -> int:
+        """That of a gradient, or of a filter where the model has no gradient."""
+        build, y = functools.partial(self.build_model, job), observations(job)
+
+        def log_likelihood(params: PyTree) -> jax.Array:
+            options = self.filter_options() | {"estimator": self.estimator}
+            return smcjax.log_likelihood(job.key, build(params), y, self.num_particles, **options)
+
+        if self.algorithm == "iterated_filtering":
+            return super().scratch(job)
+        start = starting_values(job, estimated(job, self))
+        return scratch_bytes(jax.grad(log_likelihood), start) or super().scratch(job)
 
     def fit_options(self) -> dict[str, Any]:
         """The keyword arguments of `smcjax.fit` that do not depend on the model."""

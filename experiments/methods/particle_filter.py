@@ -57,8 +57,7 @@ def _filter(key: jax.Array, model: Any, y: Any, options: Options, **extras: Any)
         y,
         options.num_particles,
         resampler=options.resampler,
-        schedule=options.schedule.build(),
         truncation=None if options.truncation is None else options.truncation.build(),
-        generator=options.generator,
+        **options.sampler_options(),
         **extras,
     )

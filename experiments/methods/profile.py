@@ -55,7 +55,7 @@ def run(job: Job, options: Options) -> Report:
         grid,
         bounds=limits,
         num_steps=options.profile_steps,
-        chunk_size=1,  # so that progress shows
+        fits_at_once=1,  # so that progress shows
         progress=job.progress("Profile"),
         checkpoint=job.checkpoint,
         **options.fit_options(),

@@ -41,8 +41,7 @@ def run(job: Job, options: Options) -> Report:
         num_moves=options.num_moves,
         progress=job.progress("Smoothing"),
         resampler=options.resampler,
-        schedule=options.schedule.build(),
-        generator=options.generator,
+        **options.sampler_options(),
     )
     result = jax.device_get(result)
     count = jax.tree.leaves(result.paths)[0].shape[1]

@@ -15,7 +15,7 @@ import jax
 from smcjax.experiments.config import Config
 from smcjax.experiments.dataset import Dataset
 from smcjax.experiments.job import Job, Method, ModelEntry
-from smcjax.experiments.machine.memory import require_memory
+from smcjax.experiments.machine.memory import needs_of, require_memory
 from smcjax.experiments.machine.precision import in_precision
 from smcjax.experiments.output.figures import with_plain_labels
 from smcjax.experiments.plugins import METHODS, MODELS, Plugins
@@ -73,8 +73,7 @@ def _run(job: Job, settings: Settings, suggested: Tables) -> Report:
             require_memory(sweep.memory())
             report = sweep.run()
         else:
-            if hasattr(method, "memory"):
-                require_memory(method.memory(job, options))
+            require_memory(needs_of(method, job, options))
             report = method.run(job, options)
     if (step := report.values.get("collapsed_at")) is not None:
         table = job.data.table

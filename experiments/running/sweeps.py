@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 import smcjax
 from smcjax.experiments.config.schema import BatchOptions, Span
 from smcjax.experiments.job import Job
+from smcjax.experiments.machine.memory import needs_of
 from smcjax.experiments.options import Section, parse
 from smcjax.experiments.report import Estimate, Report, new_figure
 from smcjax.model_checks import require_pytree
@@ -54,7 +55,7 @@ class Sweep:
 
     def memory(self) -> dict[str, int]:
         """The bytes needed, by the setting that drives them."""
-        needs = self.method.memory(self.job, self.options) if hasattr(self.method, "memory") else {}
+        needs = needs_of(self.method, self.job, self.options)
         # A chunk of the default size is one run, or else small beside any memory.
         together = math.ceil(min(self.batch.chunk_size or 1, self.num_runs) / jax.device_count())
         needs["batch.chunk_size"] = (together - 1) * sum(needs.values())

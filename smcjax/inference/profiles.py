@@ -33,7 +33,7 @@ def profile_likelihood(
     values: npt.ArrayLike,
     *,
     num_steps: int = 100,
-    chunk_size: int | None = None,
+    fits_at_once: int | None = None,
     progress: Progress | None = None,
     checkpoint: Checkpoint | None = None,
     **options: PyTree,
@@ -50,7 +50,8 @@ def profile_likelihood(
         values: At least 6 different ones, and better 15, that reach past both ends of the
             interval. Repeating a value gives it another, independent fit.
         num_steps: The steps of each fit.
-        chunk_size, progress, checkpoint: As for `batch`.
+        fits_at_once: The `chunk_size` of `batch`.
+        progress, checkpoint: As for `batch`.
         **options: Those of `fit`, such as `bounds`, `fixed` and `algorithm`.
 
     >>> from smcjax.models import local_level
@@ -77,7 +78,7 @@ def profile_likelihood(
         # Far out in the tails the model does not fit, and its filter may well collapse.
         warnings.simplefilter("ignore", CollapseWarning)
         fit_at = Partial(_fit_at, problem, coordinate)
-        fits = batch(fit_at, members, chunk_size, progress=progress, checkpoint=checkpoint)
+        fits = batch(fit_at, members, fits_at_once, progress=progress, checkpoint=checkpoint)
     result = ProfileResult(grid, fits, transform, name)
     warn_if_failed(result)
     return result

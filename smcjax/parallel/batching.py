@@ -152,7 +152,7 @@ def _join(chunks: PyTree, size: int) -> PyTree:
 def _default_width(function: Partial, inputs: PyTree) -> int:
     member = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs)
     budget = _CPU_BYTES if jax.default_backend() == "cpu" else _ACCELERATOR_BYTES
-    width = budget // _largest_array(_call.trace(function, member).jaxpr)
+    width = budget // largest_array(_call.trace(function, member).jaxpr)
     return width if width >= _LEAST_WIDTH else 1
 
 
@@ -161,12 +161,12 @@ def _call(function: Partial, member: PyTree) -> PyTree:
     return function(member)
 
 
-def _largest_array(program: Any) -> int:
+def largest_array(program: Any) -> int:
     """The bytes of the largest array that a jaxpr computes, loops and branches included."""
     largest = 1
     for equation in getattr(program, "jaxpr", program).eqns:
         arrays = [variable.aval for variable in equation.outvars if hasattr(variable.aval, "dtype")]
-        nested = map(_largest_array, inner_programs(equation))
+        nested = map(largest_array, inner_programs(equation))
         largest = max([largest, *(array.size * array.dtype.itemsize for array in arrays), *nested])
     return largest
 

@@ -138,6 +138,17 @@ def test_a_run_beyond_the_memory_is_refused_with_its_setting(config, monkeypatch
     assert setting in refusal("run", config, *settings(*changes.split()))
 
 
+@pytest.mark.parametrize("method", ["particle_filter", "fit"])
+def test_the_memory_check_counts_the_scratch_of_a_costly_model(config, monkeypatch, method):
+    softmax = "jax.nn.log_softmax(-(jax.numpy.linspace(0, 1, 20_000) - x) ** 2)[y.astype(int)]"
+    density = "jax.scipy.stats.norm.logpdf(y, x, self.noise_sd)"
+    (config.parent / "decay.py").write_text(small_project.MODEL.replace(density, softmax))
+    config.write_text(small_project.CONFIG.partition("[method]")[0])
+    monkeypatch.setattr(memory, "memory_limit", lambda: 10**9)
+    changes = settings(f"method.name={method}", "method.num_particles=100000")
+    assert "set method.chunk_size" in refusal("run", config, *changes)
+
+
 def test_the_real_memory_limit_is_found(config):
     changes = settings("method.num_particles=2000000000", "method.record.lag=1000000")
     assert "GB of memory" in refusal("run", config, *changes)
