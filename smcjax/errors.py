@@ -1,5 +1,7 @@
 """The library's exception and warnings. Bad input raises a plain `ValueError`."""
 
+USE_FLOAT64 = 'enable float64 with jax.config.update("jax_enable_x64", True)'
+
 
 class RunError(RuntimeError):
     """Raised by `result.check()` when a run failed."""

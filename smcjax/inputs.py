@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from smcjax.annotations import Key, LogWeights, PyTree, Series
-from smcjax.errors import RunWarning
+from smcjax.errors import USE_FLOAT64, RunWarning
 
 # What rounding to float32 takes from a series, as a share of its typical step.
 _NEGLIGIBLE_ROUNDING, _TOLERABLE_ROUNDING = 1e-4, 0.02
@@ -141,8 +141,7 @@ def split_series(y: Series, keeps_remainder: bool) -> tuple[Series, Series | Non
     if lost > _TOLERABLE_ROUNDING:
         warnings.warn(
             f"y is too far from zero for float32: rounding changes it by {lost:.0%} of its typical "
-            "step. Subtract a constant from it, or enable float64 with "
-            'jax.config.update("jax_enable_x64", True).',
+            f"step. Subtract a constant from it, or {USE_FLOAT64}.",
             RunWarning,
             stacklevel=2,
         )

@@ -10,6 +10,7 @@ import numpy as np
 
 from smcjax.inputs import PyTree
 from smcjax.loop import Checkpoint
+from smcjax.pytrees import is_key
 
 _LAYOUT, _STATE = "layout", "state"
 
@@ -55,7 +56,7 @@ def plain_arrays(state: PyTree) -> dict[str, jax.Array]:
     for i, (path, leaf) in enumerate(jax.tree.leaves_with_path(state)):
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         named[f"{name}#{i}" if name in named else name] = (
-            jax.random.key_data(leaf) if _is_key(leaf) else leaf
+            jax.random.key_data(leaf) if is_key(leaf) else leaf
         )
     return named
 
@@ -64,7 +65,7 @@ def restored(array: np.ndarray, like: jax.Array | np.ndarray) -> jax.Array | np.
     """A stored array as the kind of leaf that `like` is: a key, or a NumPy or JAX array."""
     if isinstance(like, np.ndarray):
         return array
-    if _is_key(like):
+    if is_key(like):
         return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(like))
     return jnp.array(array)
 
@@ -112,7 +113,3 @@ class _Migrating:
 
 def _shapes(state: PyTree) -> list[tuple[int, ...]]:
     return [jnp.shape(leaf) for leaf in jax.tree.leaves(state)]
-
-
-def _is_key(leaf: object) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)

@@ -46,7 +46,4 @@ def run(study: Study) -> Report:
             for name, timing in timings.items()
         ],
     )
-    report.notes.append(
-        "Targets: within 1.5 times the one large filter, and 3 times as fast as the fastest peer."
-    )
     return report

@@ -14,11 +14,12 @@ from smcjax.experiments.report import Report
 from smcjax.experiments.study import Study
 from smcjax.experiments.tables import DataTable, read_table
 from smcjax.experiments.timing import optional_peer, time_calls
+from smcjax.keys import fast_key
 
 TAKES_DATA = True
 
 # The number of timed calls at each number of particles.
-REPEATS = {1_000: 3, 10_000: 2}
+REPEATS = {1_000: 5, 10_000: 3}
 MONTHS = 600
 COVARIATE_FILE = "dhaka_covariates.csv"
 
@@ -39,8 +40,7 @@ def run(study: Study) -> Report:
         if peer is not None:
             calls["pypomp"] = functools.partial(_theirs, study.key, peer, size)
         if peer is not None and study.full:
-            philox_key = jax.random.key(study.seed, impl="philox4x32")
-            calls["pypomp, philox"] = functools.partial(_theirs, philox_key, peer, size)
+            calls["pypomp, our keys"] = functools.partial(_theirs, fast_key(study.key), peer, size)
         timings = time_calls(calls, repeats, study.progress(f"N = {size:,}"))
         for name, timing in timings.items():
             cost = round(1e9 * timing.seconds / (size * steps), 1)

@@ -1,46 +1,75 @@
-"""The first call in a new process, compilation included, beside the peers'."""
+"""The first call of each algorithm in a new process, and of the filter beside the peers'."""
 
 import statistics
 import time
+import warnings
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
+import smcjax
 from smcjax.experiments.benchmarks import _volatility as task
+from smcjax.experiments.benchmarks._entry_points import ENTRY_POINTS, FEW, PARTICLES, SHORT
 from smcjax.experiments.report import Report
 from smcjax.experiments.study import Study
 from smcjax.experiments.timing import in_fresh_process
+from smcjax.loop import Progress
 
-LENGTH, PARTICLES = 500, 1_000
+LENGTH = 500
+COLUMNS = ["", "first call", "next call, with new data"]
 
 
 def run(study: Study) -> Report:
-    report = Report(f"First call: stochastic volatility, T = {LENGTH}, N = {PARTICLES:,}")
-    repeats = 7 if study.full else 3
-    names = ["smcjax", *task.installed_peers(report)]
-    y, progress = np.asarray(task.returns(LENGTH)), study.progress("Timing")
-    times: dict[str, list[tuple[float, float]]] = {name: [] for name in names}
-    for done, name in enumerate(names * repeats, start=1):
-        times[name].append(in_fresh_process(_time_two_calls, name, y))
-        progress(done, len(names) * repeats)
-    report.add_table(
-        f"Seconds, the median of {repeats} processes",
-        ["", "first call", "next call, with new parameters and data"],
-        [
-            [name, *(round(statistics.median(column), 3) for column in zip(*rows, strict=True))]
-            for name, rows in times.items()
-        ],
+    report = Report(f"First calls: stochastic volatility, T = {LENGTH}, N = {PARTICLES:,}")
+    repeats, y = 3 if study.full else 1, np.asarray(task.returns(LENGTH))
+    filters = ["smcjax", *task.installed_peers(report)]
+    rows = _medians(_time_filter, filters, y, 2 * repeats + 1, study.progress("Filters"))
+    report.add_table("The filter under jit, in seconds", COLUMNS, rows)
+    rows = _medians(_time_entry_point, list(ENTRY_POINTS), y, repeats, study.progress("Algorithms"))
+    report.add_table("Each algorithm, in seconds", COLUMNS, rows)
+    report.notes.append(
+        f"Medians of {2 * repeats + 1} processes for a filter and {repeats} for an algorithm. "
+        f"Imports are not counted. Fits, chains and dynamic GLMs take T = {SHORT} and at most "
+        f"{FEW} particles."
     )
-    report.notes.append("Imports are not counted. Target: no slower than the fastest peer.")
     return report
 
 
-def _time_two_calls(name: str, y: np.ndarray) -> tuple[float, float]:
-    call, key = jax.jit(task.FILTERS[name](PARTICLES)), jax.random.key(0)
+def _medians(
+    measure: Callable[[str, np.ndarray], tuple[float, float]],
+    names: list[str],
+    y: np.ndarray,
+    repeats: int,
+    progress: Progress,
+) -> list[list[str | float]]:
+    times: dict[str, list[tuple[float, float]]] = {name: [] for name in names}
+    for done, name in enumerate(names * repeats, start=1):
+        times[name].append(in_fresh_process(measure, name, y))
+        progress(done, len(names) * repeats)
+    return [
+        [name, *(round(statistics.median(column), 3) for column in zip(*rows, strict=True))]
+        for name, rows in times.items()
+    ]
 
-    def seconds(phi: float, y: np.ndarray) -> float:
+
+def _time_filter(name: str, y: np.ndarray) -> tuple[float, float]:
+    call = jax.jit(task.FILTERS[name](PARTICLES))
+    return _time_two_calls(lambda key, y: call(key, task.MODEL, y), y)
+
+
+def _time_entry_point(name: str, y: np.ndarray) -> tuple[float, float]:
+    # Short chains need not mix to be timed.
+    with warnings.catch_warnings(action="ignore", category=smcjax.RunWarning):
+        return _time_two_calls(ENTRY_POINTS[name], y)
+
+
+def _time_two_calls(
+    call: Callable[[jax.Array, np.ndarray], object], y: np.ndarray
+) -> tuple[float, float]:
+    def seconds(key: jax.Array, y: np.ndarray) -> float:
         started = time.perf_counter()
-        call(key, task.MODEL.replace(phi=phi), y).block_until_ready()  # type: ignore[attr-defined]
+        jax.block_until_ready(call(key, y))
         return time.perf_counter() - started
 
-    return seconds(0.974, y), seconds(0.9, y[::-1])
+    return seconds(jax.random.key(0), y), seconds(jax.random.key(1), y[::-1].copy())

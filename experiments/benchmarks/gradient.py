@@ -49,11 +49,7 @@ def run(study: Study) -> Report:
         f"Peak memory of the {holder}", ["T", "N", "MB"], [[LARGE, LARGE, peak // 10**6]]
     )
     report.values["peak_bytes"] = peak
-    report.notes.append(
-        "Medians of interleaved calls, each under jit and compiled beforehand. Targets: the "
-        "gradient costs at most 4 times the value, cuthbert takes 2 times as long, and the peak is "
-        "under 1,000 MB."
-    )
+    report.notes.append("Medians of interleaved calls, each under jit and compiled beforehand.")
     return report
 
 

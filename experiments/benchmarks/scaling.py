@@ -43,7 +43,6 @@ def run(study: Study) -> Report:
         ["log likelihood", "Kalman"],
         [_ten_million(study.key)],
     )
-    report.notes.append("Target: ten times the size costs at most 12 times the time.")
     return report
 
 

@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 
 from smcjax.annotations import Key, Scalar
 from smcjax.compiling import light_jit
+from smcjax.errors import USE_FLOAT64
 from smcjax.inference.parameters import ParameterSpace
 from smcjax.inputs import concrete
 from smcjax.loop import map_from_host, while_from_host
@@ -132,8 +133,7 @@ def describe_rounding(space: ParameterSpace, position: jax.Array, scales: jax.Ar
     return (
         f"The data fix {space.labels[j]} more closely than {values.dtype} can hold it: near "
         f"{values[j]:.7g} it moves in steps of {np.spacing(abs(values[j])):.2g}. Measure it and "
-        "the data from a nearby origin, or enable float64 with "
-        'jax.config.update("jax_enable_x64", True).'
+        f"the data from a nearby origin, or {USE_FLOAT64}."
     )
 
 

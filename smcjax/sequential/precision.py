@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from smcjax.annotations import Particles, PyTree, Series
-from smcjax.errors import RunWarning
+from smcjax.errors import USE_FLOAT64, RunWarning
 from smcjax.model import Model, unwrap
 from smcjax.partition import Packed
 from smcjax.pytrees import is_key
@@ -59,7 +59,7 @@ def warn_if_too_coarse(model: Model, y: Series, particles: Particles | None = No
                 f"{jax.tree_util.keystr(path)} is near {found[0]:.3g}, where floats are "
                 f"{np.spacing(np.float32(abs(found[0]))):.2g} apart, so its steps of about "
                 f"{found[1]:.2g} are rounded away. Measure it from an origin near that value, or "
-                'enable float64 with jax.config.update("jax_enable_x64", True).',
+                f"{USE_FLOAT64}.",
                 RunWarning,
                 stacklevel=3,
             )
