@@ -6,7 +6,6 @@ import os
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from types import ModuleType
 
 import jax
 
@@ -56,7 +55,7 @@ def memory_limit() -> int | None:
     return min(limits, default=None)
 
 
-def needs_of(method: ModuleType, job: Job, options: Section) -> dict[str, int]:
+def needs_of(method: object, job: Job, options: Section) -> dict[str, int]:
     """The bytes of a method's run, by the setting that drives them."""
     needs = method.memory(job, options) if hasattr(method, "memory") else {}
     if hasattr(options, "scratch") and sum(needs.values()) < (memory_limit() or 0):

@@ -63,7 +63,7 @@ class SearchOptions(ParameterOptions):
         build, y = functools.partial(self.build_model, job), observations(job)
 
         def log_likelihood(params: PyTree) -> jax.Array:
-            options = self.filter_options() | {"estimator": self.estimator}
+            options: dict[str, Any] = self.filter_options() | {"estimator": self.estimator}
             return smcjax.log_likelihood(job.key, build(params), y, self.num_particles, **options)
 
         if self.algorithm == "iterated_filtering":

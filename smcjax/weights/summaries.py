@@ -92,7 +92,7 @@ def weighted_quantile(values: jax.Array, weights: jax.Array, level: jax.Array) -
             return rank + jnp.sum(~enough, dtype=unsigned) * place, None
 
         places = np.array([1 << shift for shift in range(0, width, digit_bits)][::-1], unsigned)
-        return lax.scan(settle_digit, unsigned.type(0), places, unroll=unroll)[0]
+        return lax.scan(settle_digit, unsigned.type(0), jnp.asarray(places), unroll=unroll)[0]
 
     rank = by_platform(cpu=lambda: search(1, False), gpu=lambda: search(4, True))
     rank = jnp.minimum(rank, jnp.max(jnp.where(weights > 0, ranks, 0)))
