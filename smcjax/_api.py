@@ -46,11 +46,13 @@ from smcjax.loop import Checkpoint, Progress
 from smcjax.mcmc import Posterior, effective_draws, inefficiency, r_hat, standard_error
 from smcjax.model import DynamicSystem, StateSpaceModel, Step, Wrapper, unwrap
 from smcjax.parallel import batch
+from smcjax.platforms import by_platform
 from smcjax.pytrees import pytree, static
 from smcjax.samplers.gibbs import particle_gibbs
 from smcjax.samplers.quasi import sqmc
 from smcjax.samplers.results import EvidenceResult
 from smcjax.samplers.tempering import temper
+from smcjax.scans import kalman_scan
 from smcjax.sequential.adapters import auxiliary, bootstrap, guided
 from smcjax.sequential.filter import ParticleFilter
 from smcjax.sequential.filter_runs import particle_filter
@@ -131,6 +133,7 @@ __all__ = [
     "auxiliary",
     "batch",
     "bootstrap",
+    "by_platform",
     "choose_num_particles",
     "cubs",
     "cv2_geometric",
@@ -149,6 +152,7 @@ __all__ = [
     "importance_estimate",
     "importance_sample",
     "inefficiency",
+    "kalman_scan",
     "linalg",
     "local_chain",
     "local_importance",

@@ -26,6 +26,7 @@ Array: TypeAlias = np.ndarray | jax.Array
 _MAX_UNROLLED = 4
 
 
+@jax.jit  # traced once for each shape, which shortens a first call
 def dot(left: Array, right: Array) -> jax.Array:
     """The inner product along the last axis, broadcast over the others."""
     size = right.shape[-1]
@@ -36,11 +37,13 @@ def dot(left: Array, right: Array) -> jax.Array:
     return sum(terms[1:], terms[0])
 
 
+@jax.jit
 def matvec(matrix: Array, vector: Array) -> jax.Array:
     """`matrix @ vector`."""
     return dot(matrix, vector[..., None, :])
 
 
+@jax.jit
 def matmul(left: Array, right: Array) -> jax.Array:
     """`left @ right`."""
     if left.shape[-1] > _MAX_UNROLLED:
@@ -48,6 +51,7 @@ def matmul(left: Array, right: Array) -> jax.Array:
     return dot(left[..., :, None, :], right.mT[..., None, :, :])
 
 
+@jax.jit
 def outer(left: jax.Array, right: jax.Array) -> jax.Array:
     """The outer product of the last axes, broadcast over the others."""
     left, right = _same_rank(left, right)
