@@ -1,6 +1,7 @@
 """The exact filter of the linear Gaussian model."""
 
 import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -14,10 +15,18 @@ from smcjax.linalg import cholesky, dot, matmul, matvec, triangularise
 from smcjax.models import _gaussian as gaussian
 from smcjax.models._checks import known, require
 from smcjax.models._gaussian import as_matrix
+from smcjax.models._parallel_kalman import filter_in_parallel
 from smcjax.models._printing import summarised
 
 if TYPE_CHECKING:
     from smcjax.models.linear_gaussian import LinearGaussian
+
+_CAUSES_OF_NAN = (
+    "a variance is negative, or a state without noise grows too large. A GPU allows the latter "
+    "less room, unless SMCJAX_PATHS=cpu is set"
+)
+# A parallel scan follows a state from its start, and loses the digits that it grows by.
+_MOST_GROWTH = 1e3
 
 
 @summarised
@@ -35,7 +44,7 @@ class KalmanResult(NamedTuple):
             raise TypeError("check() needs concrete values: call it outside jit, vmap and grad.")
         if not np.isfinite(terms).all():
             place = tuple(np.argwhere(~np.isfinite(terms))[0])
-            cause = "the model rules out y there" if terms[place] < 0 else "a variance is negative"
+            cause = "the model rules out y there" if terms[place] < 0 else _CAUSES_OF_NAN
             raise smcjax.RunError(f"The filter failed at step {place[-1]}: {cause}.")
         return self
 
@@ -44,7 +53,7 @@ def kalman_filter(model: "LinearGaussian", y: ArrayLike) -> KalmanResult:
     """Filter exactly, in square-root form. It is differentiable, and skips NaN components.
 
     In a variance that is 0 the derivative is the one-sided one. An observation that the model
-    rules out gives a log likelihood of -inf.
+    rules out gives a log likelihood of -inf. On a GPU the filter is a parallel scan.
 
     >>> from smcjax.models import local_level
     >>> model = local_level(level_variance=1.0, noise_variance=1.0, initial_variance=1.0)
@@ -58,15 +67,41 @@ def kalman_filter(model: "LinearGaussian", y: ArrayLike) -> KalmanResult:
     require("y", series, lambda y: ~np.isinf(y.astype(float)), "finite, or NaN where missing")
     model.validate(y)
     exact = np.zeros(y.shape) if series is None else series.astype(float)
-    return _about_origin(model, y, exact - exact.astype(y.dtype))
+
+    def filter_by(run: Callable[..., KalmanResult]) -> KalmanResult:
+        return _about_origin(run, model, y, exact - exact.astype(y.dtype))
+
+    return smcjax.by_platform(
+        cpu=lambda: filter_by(_filter),
+        gpu=lambda: filter_by(_filter if _explodes(model, len(y)) else _in_parallel),
+    )
 
 
-@jax.jit
-def _about_origin(model: "LinearGaussian", y: jax.Array, rounded_off: jax.Array) -> KalmanResult:
+def _explodes(model: "LinearGaussian", length: int) -> bool:
+    """Whether the model is known to grow a lot, and may have a direction with no noise."""
+    transition, noise = known(model.transition_matrix), known(model.transition_covariance)
+    if transition is None:
+        return False
+    radius = np.abs(np.linalg.eigvals(np.atleast_2d(transition).astype(float))).max()
+    return bool(radius > _MOST_GROWTH ** (1 / length)) and (
+        noise is None or np.linalg.matrix_rank(np.atleast_2d(noise)) < len(np.atleast_2d(noise))
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _about_origin(
+    run: Callable[..., KalmanResult], model: "LinearGaussian", y: jax.Array, rounded_off: jax.Array
+) -> KalmanResult:
     model, origin, seen_origin = model.recentred(y)
     # The barrier keeps XLA from adding two constants first.
-    result = _filter(model, y - seen_origin[None] + lax.optimization_barrier(rounded_off))
+    result = run(model, y - seen_origin[None] + lax.optimization_barrier(rounded_off))
     return result._replace(means=result.means + origin[None])
+
+
+def _in_parallel(model: "LinearGaussian", y: jax.Array) -> KalmanResult:
+    missed = _missed_by_root(model.initial_covariance)
+    terms, means, covariances = filter_in_parallel(model, y.reshape(len(y), -1), missed)
+    return KalmanResult(jnp.sum(terms), terms, means, covariances)
 
 
 @jax.custom_jvp

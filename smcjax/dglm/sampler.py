@@ -11,12 +11,12 @@ from jax import lax
 from jax.tree_util import Partial
 
 from smcjax.annotations import Key, PyTree
+from smcjax.compiling import jit_with, older_emitters
 from smcjax.dglm.filtering.centring import array_module
 from smcjax.dglm.guards import warn_if_prior_intrudes
 from smcjax.dglm.kernels import migration
 from smcjax.dglm.kernels.adaptive import Adaptive
 from smcjax.dglm.kernels.base import Clock, Draw, Kernel, Target
-from smcjax.dglm.kernels.compiling import compiler_options, quick_jit
 from smcjax.dglm.kernels.path_moves import MOVES, SchemeName
 from smcjax.dglm.kernels.schemes import Scheme
 from smcjax.dglm.labels import Numbers
@@ -34,6 +34,9 @@ from smcjax.status import Status, first_failure, warn_if_failed
 
 Stored: TypeAlias = Literal["states", "initial_state", "final_state", "predictor", "mean"]
 STORABLE = get_args(Stored)
+
+# A sampler is 200 small kernels, and compiling them is most of a first call.
+_quick_jit = functools.partial(jit_with, older_emitters)
 
 
 class _State(NamedTuple):
@@ -177,7 +180,7 @@ def cubs(
             length,
             progress,
             migrating(checkpoint, 2, {1: functools.partial(_from_layout_1, sampler)}),
-            compiler_options(),
+            older_emitters(),
         )
         rates, details = _finish(sampler, run._replace(draws={}), length)
     draws = run.draws
@@ -243,7 +246,7 @@ def _draws(sampler: Cubs, draw: Draw) -> dict[str, jax.Array]:
     return jax.vmap(of_chain)(draw.coordinates, draw.path, draw.predictor)
 
 
-@functools.partial(quick_jit, static_argnums=(2,))
+@functools.partial(_quick_jit, static_argnums=(2,))
 def _start(sampler: Cubs, key: Key, num_samples: int) -> _Run:
     state = _init(sampler, key)
     _, (draws, accepted) = _step.eval_shape(sampler, state)
@@ -268,7 +271,7 @@ def _record(sampler: Cubs, thin: jax.Array, run: _Run, _: jax.Array) -> tuple[_R
     return _Run(state, draws, accepted), None
 
 
-@quick_jit
+@_quick_jit
 def _finish(sampler: Cubs, run: _Run, length: int) -> tuple[dict, dict]:
     iterations = jnp.asarray(length, jnp.int32) - sampler.num_warmup
     rates = {move: total / jnp.asarray(iterations, float) for move, total in run.accepted.items()}
@@ -276,7 +279,7 @@ def _finish(sampler: Cubs, run: _Run, length: int) -> tuple[dict, dict]:
     return rates, details
 
 
-@functools.partial(quick_jit, static_argnums=(3, 4))
+@functools.partial(_quick_jit, static_argnums=(3, 4))
 def _run_whole(
     sampler: Cubs, key: Key, thin: jax.Array, num_samples: int, length: int
 ) -> tuple[_Run, dict, dict]:

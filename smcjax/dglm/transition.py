@@ -1,7 +1,7 @@
 """Products with the transition G that use its sparsity, and scans over a system's times."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,13 @@ from jax import lax
 from smcjax.annotations import PyTree
 from smcjax.dglm.system import Components, System
 from smcjax.linalg import matmul, matvec
+from smcjax.platforms import by_platform
 from smcjax.pytrees import pytree, static
 
 _MAX_DENSE = 4  # up to this order, a whole product fuses into one loop
+
+Recursion: TypeAlias = Callable[[], tuple]
+"""Gives a solver of `smcjax.scans` and its terms, but for the last: each step's carry from zero."""
 
 
 class Sparsity(NamedTuple):
@@ -109,6 +113,39 @@ class Dynamics:
         self, step: Callable[..., tuple], start: PyTree, inputs: PyTree, reverse: bool = False
     ) -> tuple[PyTree, PyTree]:
         """`lax.scan` of `step(carry, system, transition, inputs)`, each at one time."""
+        return lax.scan(
+            self._at_one_time(step), start, (self.system.varying(), inputs), reverse=reverse
+        )
+
+    def solve(
+        self,
+        step: Callable[..., tuple],
+        start: jax.Array,
+        inputs: PyTree,
+        recursion: Recursion,
+        reverse: bool = False,
+    ) -> tuple[jax.Array, PyTree]:
+        """`scan`, for a step whose carry obeys a recursion that has a parallel form.
+
+        A GPU solves that for the carries, and then takes all the steps at once.
+        """
+        advance, both = jax.jit(self._at_one_time(step)), (self.system.varying(), inputs)
+
+        def in_order(rows: jax.Array) -> jax.Array:
+            return jnp.flip(rows, 0) if reverse else rows
+
+        def side_by_side() -> tuple[jax.Array, PyTree]:
+            solver, *terms = recursion()
+            from_zero, _ = jax.vmap(advance)(jnp.zeros((len(terms[0]), *start.shape)), both)
+            after = solver(*map(in_order, (*terms, from_zero)))
+            before = in_order(jnp.concatenate([start[None], after[:-1]]))
+            return after[-1], jax.vmap(advance)(before, both)[1]
+
+        return by_platform(
+            cpu=lambda: lax.scan(advance, start, both, reverse=reverse), gpu=side_by_side
+        )
+
+    def _at_one_time(self, step: Callable[..., tuple]) -> Callable[[PyTree, tuple], tuple]:
         varying = self.system.varying()
         constant = Transition.of(self.system.transition, self.sparsity)
 
@@ -117,7 +154,7 @@ class Dynamics:
             transition = Transition(now.transition) if "transition" in varying else constant
             return step(carry, now, transition, both[1])
 
-        return lax.scan(at_one_time, start, (varying, inputs), reverse=reverse)
+        return at_one_time
 
 
 def _times(matrix: jax.Array, x: jax.Array) -> jax.Array:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smcjax import random
 from smcjax.annotations import Key
 from smcjax.dglm.families import special
 from smcjax.dglm.families.base import (
@@ -116,9 +117,7 @@ class Gamma(Family):
         return jnp.exp(eta)
 
     def sample(self, key: Key, eta: jax.Array) -> jax.Array:
-        log_draw = (
-            eta + jax.random.loggamma(key, self._shape, jnp.shape(eta)) - jnp.log(self._shape)
-        )
+        log_draw = eta + jnp.log(random.gamma(key, self._shape, jnp.shape(eta)) / self._shape)
         return jnp.maximum(jnp.exp(log_draw), jnp.finfo(log_draw.dtype).tiny)
 
     def update(self, y: jax.Array, f: jax.Array, q: jax.Array, solved: bool) -> Update:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
+from smcjax.platforms import by_platform
 from smcjax.saddlepoint import polynomial, stirling_remainder
 
 _SHIFTS = {4: 3, 8: 7}  # by the bytes of a float: the series are then accurate to 1e-7 and 1e-12
@@ -116,6 +117,7 @@ def _newton(
     # Convergence is quadratic, so after a step this small the error is that of rounding.
     tolerance = 7 * math.sqrt(jnp.finfo(start.dtype).eps)
 
+    @jax.jit  # traced once for both platforms
     def improve(carry: tuple) -> tuple:
         step = log_step(carry[0])
         return jnp.minimum(carry[0] * jnp.exp(step), ceiling), carry[1] + 1, jnp.abs(step).max()
@@ -124,9 +126,9 @@ def _newton(
         return (carry[1] < limit) & (carry[2] > tolerance)
 
     first = start, jnp.int32(0), jnp.ones((), start.dtype)
-    return lax.platform_dependent(
+    return by_platform(
         cpu=lambda: lax.while_loop(is_open, improve, first)[0],
-        default=lambda: lax.fori_loop(0, limit, lambda _, carry: improve(carry), first)[0],
+        gpu=lambda: lax.fori_loop(0, limit, lambda _, carry: improve(carry), first)[0],
     )
 
 

@@ -90,6 +90,14 @@ class Centred:
             Model(model.family, components), shear, mean - origin * level, root, origin, anchor
         )
 
+    def system_at(self, t: jax.Array) -> tuple[System, jax.Array]:
+        """The system at one time, and its W in centred states, which is NaN if not valid."""
+        system = self.model.system(t)
+        unit_loading, variances = self.model.components.disturbances(t)
+        loading = self.shear.apply(system._replace(loading=unit_loading)).loading
+        variances = jnp.where(variances < 0, jnp.nan, variances)
+        return system, matmul(loading * variances[None], loading.T)
+
     def dynamics(self, length: int) -> Dynamics:
         """The centred system over the first `length` times."""
         system = self.shear.apply(self.model.system(slice(0, length)))

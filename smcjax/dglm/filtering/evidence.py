@@ -16,10 +16,12 @@ from smcjax.dglm.filtering.forward import (
     take_step,
 )
 from smcjax.dglm.filtering.passes import Sites, find_bias, find_gains
+from smcjax.dglm.filtering.series import over_series
 from smcjax.dglm.filtering.update import Matching, match_moments
 from smcjax.dglm.system import System
 from smcjax.dglm.transition import Dynamics, Transition
 from smcjax.linalg import dot
+from smcjax.platforms import by_platform
 
 
 def gather_evidence(centred: Centred, y: jax.Array, moments: Matching) -> Evidence:
@@ -27,10 +29,10 @@ def gather_evidence(centred: Centred, y: jax.Array, moments: Matching) -> Eviden
     if centred.model.num_states == 1 and type(centred.model.family) is not Normal:
         return _gather_scalar(centred, y, moments)
 
-    def advance(state: ForwardState, y: jax.Array) -> tuple[ForwardState, Sites]:
-        return take_step(centred, moments, state, (y, jnp.zeros(())))[::2]
+    def advance(state: ForwardState, y: tuple) -> tuple[ForwardState, Sites]:
+        return take_step(centred, moments, state, y)[::2]
 
-    last, sites = lax.scan(advance, first_state(centred), y)
+    last, sites = over_series(advance, centred, first_state(centred), (y, jnp.zeros_like(y)))
     return as_evidence(centred, sites, last)
 
 
@@ -41,6 +43,7 @@ def _gather_scalar(centred: Centred, y: jax.Array, moments: Matching) -> Evidenc
     loading = dynamics.system.loading
     system = dynamics.system._replace(loading=dot(loading, loading)[..., None])  # W in its place
 
+    @jax.jit
     def run(system: System, family: Family, start: tuple, *series: jax.Array) -> jax.Array:
         def advance(carry: tuple, now: System, _: Transition, inputs: tuple) -> tuple:
             (seen, value, fields), design, growth = inputs, now.design[0], now.transition[0, 0]
@@ -56,10 +59,8 @@ def _gather_scalar(centred: Centred, y: jax.Array, moments: Matching) -> Evidenc
 
     mean, root = jnp.asarray(centred.mean, float), jnp.asarray(centred.root, float)
     # One chain's loop is small enough to compile as a single function on a CPU. A batch is not.
-    batched = sequential_vmap(run) if jax.default_backend() == "cpu" else run
-    means, variances, ratios, kept = batched(
-        system, family, (mean[0], root[0, 0] ** 2), present, y
-    ).T
+    arguments = system, family, (mean[0], root[0, 0] ** 2), present, y
+    means, variances, ratios, kept = by_platform(*arguments, cpu=sequential_vmap(run), gpu=run).T
     design = system.design[..., 0]
     q = design**2 * variances
     precision = jnp.where(kept == 1, 0.0, (1 - kept) / (kept * q))

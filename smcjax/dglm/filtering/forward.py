@@ -14,6 +14,7 @@ from smcjax.dglm.families.base import fill_missing
 from smcjax.dglm.families.continuous import Normal
 from smcjax.dglm.filtering.centring import Centred, Shear, array_module, rounded
 from smcjax.dglm.filtering.passes import Sites
+from smcjax.dglm.filtering.series import over_series
 from smcjax.dglm.filtering.update import Belief, Matching, joint_root, match_site
 from smcjax.dglm.labels import Numbers, as_numbers
 from smcjax.dglm.model import Model, require_model
@@ -286,10 +287,7 @@ def take_step(
 ) -> tuple[ForwardState, ForwardInfo, Sites]:
     """One step, which leaves the tally as it is."""
     model, t = centred.model, state.seen
-    system = model.system(t)
-    unit_loading, variances = model.components.disturbances(t)
-    loading = centred.shear.apply(system._replace(loading=unit_loading)).loading
-    noise = matmul(loading * jnp.where(variances < 0, jnp.nan, variances)[None], loading.T)
+    system, noise = centred.system_at(t)
     transition = Transition.of(system.transition, Sparsity.of(model.components))
     belief = state.belief.predict(transition, system.drift, noise)
 
@@ -353,13 +351,14 @@ def _run_forward(centred: Centred, moments: Matching, y: tuple[Array, Array]) ->
         state, info, site = _step(centred, moments, state, y)
         return state, (info, site, state.mean, state.belief.response, state.belief.covariance)
 
-    last, ((increments, predictor), sites, means, *parts) = lax.scan(
-        advance, first_state(centred), y
+    last, ((increments, predictor), sites, means, *parts) = over_series(
+        advance, centred, first_state(centred), y
     )
+    is_past_failure = ~last.tally.ok & (jnp.arange(len(y[0]), dtype=jnp.int32) > last.failed_at)
     roots, evidence = centred.shear.undo_root(joint_root(*parts)), as_evidence(centred, sites, last)
     return (
         last.log_likelihood,
-        increments,
+        jnp.where(is_past_failure, 0.0, increments),
         means,
         roots,
         predictor,

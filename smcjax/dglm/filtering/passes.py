@@ -9,9 +9,11 @@ disturbances, with z standard normal:
 `find_gains` goes backward for the feedback and the spread, which depend on the precisions alone.
 `find_bias` goes backward for the bias, which is linear in the information. `push_forward` then
 runs the recursion. No W is inverted, so every path obeys a singular system. With d states and k
-disturbances, a step of the first costs O(k d²), and a step of the others O(k d).
+disturbances, a step of the first costs O(k d²), and a step of the others O(k d). On a
+GPU each pass is a parallel scan instead, with log₂ T rounds that cost O(d³) at each time.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -19,8 +21,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from smcjax.dglm.system import System
-from smcjax.dglm.transition import Dynamics, Transition
+from smcjax.dglm.transition import Dynamics, Recursion, Transition
 from smcjax.linalg import dot, invert_lower, matmul, matvec, outer, sweep
+from smcjax.platforms import by_platform
+from smcjax.scans import linear_recursion, prefixes, riccati_recursion
 
 
 class Sites(NamedTuple):
@@ -74,9 +78,19 @@ def find_gains(dynamics: Dynamics, precisions: jax.Array) -> Gains:
         drift_carry = -matvec(precision, now.drift) if dynamics.drifts else jnp.zeros_like(carry)
         return transition.pull_precision(precision), (*each, carry, drift_carry)
 
+    def recursion() -> tuple:
+        # Given its own site, a step has another transition and less noise.
+        design, _, transition, _, loading = dynamics.system
+        seen = matvec(loading.mT, design)
+        kept, reach = 1 / (1 + precisions * dot(seen, seen)), matvec(loading, seen)
+        pull = (precisions * kept)[:, None] * jnp.atleast_2d(reach)
+        lost = outer(matvec(transition.mT, design), pull)
+        shrunk = outer(pull / (1 + jnp.sqrt(kept))[:, None], seen)
+        return riccati_recursion, _less(transition.mT, lost), _less(loading, shrunk)
+
     size = dynamics.system.design.shape[-1]
-    first, (gains, pivots, site_bias, site_carry, drift_carry) = dynamics.scan(
-        retreat, jnp.zeros((size, size)), precisions, reverse=True
+    first, (gains, pivots, site_bias, site_carry, drift_carry) = dynamics.solve(
+        retreat, jnp.zeros((size, size)), precisions, recursion, reverse=True
     )
     # Each disturbance answers to those integrated out after it, which is a triangular system.
     count = pivots.shape[-1]
@@ -125,7 +139,8 @@ def push_forward(
         state = expected + matvec(now.loading, noise)
         return state if knots is None else jnp.where(is_knot, 0.0, state), (state, noise)
 
-    return dynamics.scan(advance, start, (feedback, pushes, knots))[1]
+    recursion = _closed_loop(dynamics, feedback, knots, start)
+    return dynamics.solve(advance, start, (feedback, pushes, knots), recursion)[1]
 
 
 def pull_back(
@@ -145,7 +160,8 @@ def pull_back(
         return transition.pull(earlier + source if knots is None else earlier), pull
 
     nothing = jnp.zeros(sources.shape[-1])
-    return dynamics.scan(retreat, nothing, (feedback, sources, knots), reverse=True)
+    recursion = _closed_loop(dynamics, feedback, knots, nothing, transposed=True)
+    return dynamics.solve(retreat, nothing, (feedback, sources, knots), recursion, reverse=True)
 
 
 def push_covariance(
@@ -166,7 +182,8 @@ def push_covariance(
         covariance += matmul(reach, reach.T)
         return covariance if knots is None else jnp.where(is_knot, 0.0, covariance), covariance
 
-    return dynamics.scan(advance, start, (feedback, spread, knots))[1]
+    recursion = _closed_loop(dynamics, feedback, knots, start)
+    return dynamics.solve(advance, start, (feedback, spread, knots), recursion)[1]
 
 
 def propagate(dynamics: Dynamics, start: jax.Array, noise: jax.Array) -> jax.Array:
@@ -181,4 +198,36 @@ def running_sums(values: jax.Array, blocks: jax.Array) -> jax.Array:
         total = inputs[0] + jnp.where(inputs[1], total, 0.0)
         return total, total
 
-    return lax.scan(add, jnp.zeros(()), (values, jnp.append(False, blocks[1:] == blocks[:-1])))[1]
+    def join(earlier: tuple, later: tuple) -> tuple[jax.Array, jax.Array]:
+        return add(earlier[0], later)[0], earlier[1] & later[1]
+
+    return by_platform(
+        (values, jnp.append(False, blocks[1:] == blocks[:-1])),
+        cpu=lambda items: lax.scan(add, jnp.zeros(()), items)[1],
+        gpu=lambda items: prefixes(join, items, (0.0, True))[0],
+    )
+
+
+def _closed_loop(
+    dynamics: Dynamics,
+    feedback: jax.Array,
+    knots: jax.Array | None,
+    start: jax.Array,
+    transposed: bool = False,
+) -> Recursion:
+    """The recursion in (I + loading feedback[t]) G, which nothing passes at a knot."""
+
+    def recursion() -> tuple:
+        transition, loading = dynamics.system.transition, dynamics.system.loading
+        matrices = _less(transition, -matmul(loading, matmul(feedback, transition)))
+        if knots is not None:
+            matrices = jnp.where(knots[:, None, None], 0.0, matrices)
+        solver = functools.partial(linear_recursion, start=start)
+        return solver, matrices.mT if transposed else matrices
+
+    return recursion
+
+
+def _less(matrix: jax.Array, changes: jax.Array) -> jax.Array:
+    """A matrix of the system, which may have no time axis, less one for each time."""
+    return jnp.broadcast_to(matrix, changes.shape) - changes

@@ -25,6 +25,7 @@ from smcjax.dglm.kernels.whitening import (
 )
 from smcjax.inputs import concrete, require_count
 from smcjax.mcmc.walk import Moments, Walk
+from smcjax.platforms import bounded_for, by_platform
 from smcjax.pytrees import pytree, select, take
 
 _BLOCK_ACCEPTANCE = 0.7
@@ -116,11 +117,13 @@ class Adaptive(Kernel):
             jnp.log(jnp.asarray(span, float)),
             jnp.zeros(len(_refresh_groups(reduction))),
         )
-        # The first iteration begins with refits, which fill in the rest.
+        # The first refits fill in the rest.
         chain = _blank_chain(reduction, coordinates[0])
         chains = jax.tree.map(lambda x: jnp.broadcast_to(x, (num_chains, *x.shape)), chain)
         window = _empty_window(length, coordinates)
-        return State(chains._replace(coordinates=coordinates), tuning, window)
+        state = State(chains._replace(coordinates=coordinates), tuning, window)
+        # A CPU leaves those to the first iteration, and so compiles the refit only once.
+        return by_platform(state, reduction, cpu=lambda state, _: state, gpu=_find_mode)
 
     def step(self, key: Key, state: State, target: Target, clock: Clock) -> tuple[State, Draw]:
         reduction = target.reduced
@@ -182,7 +185,8 @@ class Adaptive(Kernel):
         turns = jnp.where(_block_length(state) < length, len(random.normals), 2).astype(jnp.int32)
         faults = jnp.zeros(state.chains.path.log_terms.shape, bool)
         start = state, faults, jnp.zeros((2, len(faults)))
-        state, faults, accepted = lax.fori_loop(jnp.int32(0), turns, move, start)
+        within = range(len(random.normals))
+        state, faults, accepted = bounded_for(jnp.int32(0), turns, move, start, within=within)
         return state, (accepted[0], accepted[1] / (turns - 1).astype(float)), faults
 
 
@@ -280,22 +284,47 @@ def _move_parameters(
     """Any refits that are due, then joint moves: one if jumps succeed, and at most one a parameter.
 
     Both build a new map and unroll z under it, so they are turns of one loop, which compiles once.
-    A refit has a negative number, changes the sites and not the parameters, and is always taken.
     """
     num_chains, count = state.chains.coordinates.shape
-    target = Target(reduction.model, jnp.asarray(reduction.y))
     moves = jnp.round(_JUMPS_WANTED / jnp.maximum(state.tuning.walk.jump_acceptance, 0.01))
     moves = jnp.minimum(jnp.maximum(moves, 1), count).astype(jnp.int32)
 
-    def column(turn: jax.Array) -> jax.Array:
-        return (clock.iteration + turn) % count
+    def move(turn: jax.Array, carry: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
+        state, taken = _take_turn(turn, carry[0], random, reduction, clock)
+        return state, carry[1] + taken / jnp.maximum(moves, 1).astype(float)
 
-    def move_one(random: Random, chain: Chain, tuning: Tuning, turn: jax.Array) -> tuple:
+    marks = jnp.floor(clock.num_warmup.astype(float) * jnp.asarray(_REFITS, float))
+    due = jnp.any(marks.astype(jnp.int32) == clock.iteration).astype(jnp.int32)
+    refits = jnp.where(clock.iteration == 0, NEWTON_STEPS, due)
+    # A GPU makes one refit at most, as `init` has made the others.
+    start = state, jnp.zeros(num_chains)
+    return bounded_for(-refits, moves, move, start, within=range(-1, count))
+
+
+def _find_mode(state: State, reduction: Reduction) -> State:
+    """All but the last of the refits that a CPU makes in its first iteration."""
+    (num_chains, count), zero = state.chains.coordinates.shape, jnp.int32(0)
+    unused = Random(*(jnp.ones((count, num_chains, n)) for n in (Walk.num_normals(count), 2)))
+
+    def refit(_: int, state: State) -> State:
+        return _take_turn(jnp.int32(-1), state, unused, reduction, Clock(zero, zero))[0]
+
+    return lax.fori_loop(1, NEWTON_STEPS, refit, state)
+
+
+@jax.jit
+def _take_turn(
+    turn: jax.Array, state: State, random: Random, reduction: Reduction, clock: Clock
+) -> tuple[State, jax.Array]:
+    """A joint move, and whether each chain took it. A negative turn refits the sites instead."""
+    num_chains, count = state.chains.coordinates.shape
+    target = Target(reduction.model, jnp.asarray(reduction.y))
+    column = (clock.iteration + turn) % max(count, 1)
+
+    def move_one(random: Random, chain: Chain, tuning: Tuning) -> tuple:
         coordinates, correction, jumps = chain.coordinates, jnp.zeros(()), jnp.bool(False)
         if count:
-            proposal = tuning.walk.propose(
-                random.normals, random.uniforms[0], coordinates, column(turn)
-            )
+            proposal = tuning.walk.propose(random.normals, random.uniforms[0], coordinates, column)
             coordinates = jnp.where(turn < 0, coordinates, proposal[0])
             new, old = jax.vmap(target.log_prior)(jnp.stack([coordinates, chain.coordinates]))
             correction = proposal[1] + new - old
@@ -307,25 +336,15 @@ def _move_parameters(
         taken = (turn < 0) | (jnp.log(random.uniforms[1]) < total) if count else jnp.bool(True)
         return select(taken, proposed, chain), jumps, taken
 
-    def move(turn: jax.Array, carry: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
-        state = lax.cond(turn < 0, _refit, lambda state, _: state, carry[0], reduction)
-        own = take(random, jnp.maximum(turn, 0)) if count else Random(*[jnp.zeros(num_chains)] * 2)
-        chains, jumps, taken = jax.vmap(move_one, (0, 0, None, None))(
-            own, state.chains, state.tuning, turn
-        )
-        tuning, taken = state.tuning, jnp.where(taken & (turn >= 0), 1.0, 0.0)
-        if count:
-            learns = (turn >= 0) & (clock.iteration < clock.num_warmup)
-            rate = jnp.where(learns, lax.rsqrt(1 + state.window.size), 0.0)
-            tuning = tuning._replace(walk=tuning.walk.learn(column(turn), jumps, taken, rate))
-        return State(chains, tuning, state.window), carry[1] + taken / jnp.maximum(moves, 1).astype(
-            float
-        )
-
-    marks = jnp.floor(clock.num_warmup.astype(float) * jnp.asarray(_REFITS, float))
-    due = jnp.any(marks.astype(jnp.int32) == clock.iteration).astype(jnp.int32)
-    refits = jnp.where(clock.iteration == 0, NEWTON_STEPS, due)
-    return lax.fori_loop(-refits, moves, move, (state, jnp.zeros(num_chains)))
+    state = lax.cond(turn < 0, _refit, lambda state, _: state, state, reduction)
+    own = take(random, jnp.maximum(turn, 0)) if count else Random(*[jnp.zeros(num_chains)] * 2)
+    chains, jumps, taken = jax.vmap(move_one, (0, 0, None))(own, state.chains, state.tuning)
+    tuning, taken = state.tuning, jnp.where(taken & (turn >= 0), 1.0, 0.0).astype(float)
+    if count:
+        learns = (turn >= 0) & (clock.iteration < clock.num_warmup)
+        rate = jnp.where(learns, lax.rsqrt(1 + state.window.size), 0.0)
+        tuning = tuning._replace(walk=tuning.walk.learn(column, jumps, taken, rate))
+    return State(chains, tuning, state.window), taken
 
 
 def _observe(state: State) -> Window:

@@ -9,6 +9,7 @@ in float64 where the values are known, and never in the sampler.
 """
 
 import contextlib
+import functools
 import math
 from types import ModuleType
 from typing import NamedTuple
@@ -17,11 +18,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smcjax.compiling import jit_with, older_emitters
 from smcjax.dglm.components import level
 from smcjax.dglm.families.base import Family, fill_missing
 from smcjax.dglm.families.continuous import Normal
 from smcjax.dglm.filtering.centring import Shear, array_module, centre, initial_law
-from smcjax.dglm.kernels.compiling import quick_jit
 from smcjax.dglm.model import Model
 from smcjax.dglm.priors import Prior
 from smcjax.dglm.system import Block, Components
@@ -172,7 +173,7 @@ def reduce(model: Model, y: Array) -> Reduction:
     )
 
 
-@quick_jit
+@functools.partial(jit_with, older_emitters)
 def _first_guess(family: Family, y: jax.Array) -> tuple[jax.Array, jax.Array]:
     """η at each time from its own observation, and the average precision of an observation."""
     family = family.at(slice(0, len(y)))

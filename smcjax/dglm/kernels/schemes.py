@@ -20,6 +20,7 @@ from smcjax.inputs import concrete, require_choice
 from smcjax.linalg import dot
 from smcjax.mcmc.walk import WALK_ACCEPTANCE
 from smcjax.pytrees import pytree, static
+from smcjax.random import gamma
 
 
 class Chain(NamedTuple):
@@ -140,7 +141,7 @@ def _draw_variances(key: Key, chain: Chain, target: Target) -> Chain:
                 0.5 * jnp.sum(jnp.where(columns[None], u**2, 0.0)) * prior.value(coordinates[j])
                 + prior.scale
             )
-            draw = jnp.log(scale / jax.random.gamma(jax.random.fold_in(key, j), shape))
+            draw = jnp.log(scale / gamma(jax.random.fold_in(key, j), shape))
             possible = jnp.isfinite(prior.log_density(draw))
             coordinates = coordinates.at[j].set(jnp.where(possible, draw, coordinates[j]))
     return chain._replace(coordinates=coordinates)
