@@ -99,8 +99,9 @@ class _PolyaUrn(smcjax.DynamicSystem):
     def _seating(self, y: jax.Array, urn: Urn, t: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Each cluster's size times its probability of y, and log p(y | urn)."""
         successes, failures = self._outcomes(y, t)
-        log_ways = gammaln(self._trials(t) + 1) - gammaln(successes + 1) - gammaln(failures + 1)
-        log_fit = log_ways + self._log_sequence(urn, successes, self._trials(t))
+        log_fit = _log_ways(successes, failures) + self._log_sequence(
+            urn, successes, self._trials(t)
+        )
         odds = urn.sizes * jnp.exp(jnp.where(urn.sizes > 0, log_fit, 0.0))
         total = jnp.sum(odds) + self._new_cluster_odds(t)
         log_predictive = jnp.log(total / (jnp.sum(urn.sizes) + self.concentration))
@@ -157,7 +158,12 @@ class DirichletBinomial(_PolyaUrn):
         self, key: jax.Array, urn: Urn, chosen: jax.Array, successes: jax.Array, failures: jax.Array
     ) -> Urn:
         opened = chosen & (urn.sizes == 0)
-        logit = _logit_of_beta(key, successes + 1, failures + 1, needed=jnp.any(opened))
+        shapes = jnp.stack([successes + 1, failures + 1])
+        logit = smcjax.by_platform(
+            key,
+            cpu=lambda key: _logit_of_beta(key, *shapes, needed=jnp.any(opened)),
+            gpu=lambda key: jnp.subtract(*jnp.log(smcjax.random.gamma(key, shapes))),
+        )
         return urn._replace(
             success=jnp.where(opened, jax.nn.log_sigmoid(logit), urn.success),
             failure=jnp.where(opened, jax.nn.log_sigmoid(-logit), urn.failure),
@@ -168,7 +174,7 @@ class DirichletBinomial(_PolyaUrn):
 class CollapsedDirichletBinomial(_PolyaUrn):
     """`DirichletBinomial` with the rates integrated out too, so a stream is only a partition.
 
-    The weights are far more even. A step's cost grows with `trials`.
+    The weights are far more even. On a CPU, a step's cost grows with `trials`.
 
     >>> model = CollapsedDirichletBinomial(trials=9, concentration=1.0)
     >>> result = smcjax.particle_filter(jax.random.key(0), model, [7, 4, 6], 100)
@@ -195,7 +201,15 @@ class CollapsedDirichletBinomial(_PolyaUrn):
             alike = jnp.where(i < successes, urn.success + i, urn.failure + (i - successes))
             return total + jnp.log((alike + 1) / (urn.success + urn.failure + i + 2))
 
-        return lax.fori_loop(0, trials.astype(int), flick, jnp.zeros_like(urn.sizes))
+        def at_once() -> jax.Array:
+            failures, a, b = trials - successes, urn.success + 1, urn.failure + 1
+            log_mass = smcjax.stats.beta_binomial_logpmf(successes, trials, a, b)
+            return log_mass - _log_ways(successes, failures)
+
+        return smcjax.by_platform(
+            cpu=lambda: lax.fori_loop(0, trials.astype(int), flick, jnp.zeros_like(urn.sizes)),
+            gpu=at_once,
+        )
 
     def _seat(
         self, key: jax.Array, urn: Urn, chosen: jax.Array, successes: jax.Array, failures: jax.Array
@@ -203,6 +217,10 @@ class CollapsedDirichletBinomial(_PolyaUrn):
         return urn._replace(
             success=urn.success + chosen * successes, failure=urn.failure + chosen * failures
         )
+
+
+def _log_ways(successes: jax.Array, failures: jax.Array) -> jax.Array:
+    return gammaln(successes + failures + 1) - gammaln(successes + 1) - gammaln(failures + 1)
 
 
 def _logit_of_beta(key: jax.Array, a: jax.Array, b: jax.Array, needed: jax.Array) -> jax.Array:

@@ -82,5 +82,6 @@ def _filter(key: jax.Array, model: Any, y: Any, options: Options, **extras: Any)
         schedule=options.schedule.build(),
         resampler=options.resampler,
         generator=options.generator,
+        chunk_size=options.chunk_size,
         **extras,
     )

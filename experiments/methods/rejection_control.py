@@ -133,5 +133,6 @@ def _sample(key: jax.Array, model: Any, y: Any, options: Options, **extras: Any)
         max_attempts=options.max_attempts,
         lanes=options.lanes,
         generator=options.generator,
+        chunk_size=options.chunk_size,
         **extras,
     )

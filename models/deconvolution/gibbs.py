@@ -78,10 +78,10 @@ def gibbs_start(
     if discard >= len(y):
         raise ValueError(f"y has {len(y)} samples, but needs more than discard = {discard}.")
     chains = min(num_chains, num_particles)
-    return _run(key, model, y, num_warmup, thin, num_particles, chains, len(y) - discard)
+    return _run(key, model, y, int(num_warmup), int(thin), num_particles, chains, len(y) - discard)
 
 
-@functools.partial(jax.jit, static_argnames=("count", "num_chains", "seen"))
+@functools.partial(jax.jit, static_argnames=("num_warmup", "thin", "count", "num_chains", "seen"))
 def _run(
     key: jax.Array,
     model: BlindDeconvolution,
@@ -99,19 +99,21 @@ def _run(
 
         def sweep(i: jax.Array, chain: _Chain) -> _Chain:
             if model.noise_dof is None:
-                progress = jnp.asarray(i + 1, float) / jnp.maximum(num_warmup, 1).astype(float)
+                progress = jnp.asarray(i + 1, float) / max(num_warmup, 1)
                 heat = jnp.maximum(1 - 2 * progress, 0)
                 cooled = model.noise_variance * (hottest / model.noise_variance) ** heat
                 chain = chain._replace(noise_variance=cooled)
             return _sweep(jax.random.fold_in(key, i), model, y, chain)
 
-        def draw(chain: _Chain, k: jax.Array) -> tuple[_Chain, _Chain]:
-            first = jnp.where(k == 0, 0, num_warmup + k * thin)
-            chain = lax.fori_loop(first, num_warmup + (k + 1) * thin, sweep, chain)
-            return chain, chain
+        def record(i: jax.Array, carry: tuple[_Chain, _Chain]) -> tuple[_Chain, _Chain]:
+            # Every sweep writes, and the last to write a row is the one kept.
+            chain, row = sweep(i, carry[0]), jnp.maximum(i - num_warmup, 0) // thin
+            return chain, jax.tree.map(lambda rows, new: rows.at[row].set(new), carry[1], chain)
 
         first = _Chain(model.source.sample(start_key, len(y) + model.order + 1), hottest)
-        return lax.scan(draw, first, jnp.arange(-(-count // num_chains)))[1]
+        num_draws = -(-count // num_chains)
+        room = jax.tree.map(lambda leaf: lax.broadcast(leaf, (num_draws,)), first)
+        return lax.fori_loop(0, num_warmup + num_draws * thin, record, (first, room))[1]
 
     def as_stream(draw: _Chain) -> tuple[Hypothesis, jax.Array]:
         before, later = jnp.split(draw.path, [model.order + 1])

@@ -215,13 +215,17 @@ class BlindDeconvolution(smcjax.DynamicSystem):
         size, length = len(self.levels), self.order + 1
         if self.probabilities is not None or self.concentration is not None or size**length > 2**16:
             return self.source.sample(key, length)
-        # The digits of one word. Outside a loop, XLA would draw it anew for each digit.
+        # The digits of one word. Outside a loop, a CPU would draw it anew for each digit.
         once = jnp.where(jnp.isnan(self.noise_variance), 0, 1)
 
         def draw(_: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             return jax.random.clone(carry[0]), jax.random.bits(carry[0], (), "uint32")
 
-        _, word = lax.fori_loop(0, once, draw, (key, jnp.uint32(0)))
+        _, word = smcjax.by_platform(
+            (key, jnp.uint32(0)),
+            cpu=lambda carry: lax.fori_loop(0, once, draw, carry),
+            gpu=lambda carry: draw(once, carry),
+        )
         return (word // size ** np.arange(length, dtype=np.uint32) % size).astype(jnp.int32)
 
     def _weigh_candidates(self, stream: Hypothesis, y: jax.Array) -> tuple[jax.Array, jax.Array]:

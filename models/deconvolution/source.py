@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+import smcjax
+
 _MOST_UNROLLED = 16
 
 Sums: TypeAlias = list[jax.Array] | jax.Array
@@ -75,7 +77,12 @@ class Source(NamedTuple):
         shapes = jnp.where(
             possible, self.concentration * self.probabilities + counts.astype(float), 1.0
         )
-        return jax.nn.log_softmax(jnp.where(possible, jax.random.loggamma(key, shapes), -jnp.inf))
+        # Gamma(a) is Gamma(a + 1) U^(1 / a), whose logarithm holds where a tiny draw underflows.
+        gamma_key, power_key = jax.random.split(key)
+        logs = jnp.log(smcjax.random.gamma(gamma_key, shapes + 1))
+        logs -= jax.random.exponential(power_key, shapes.shape) / shapes
+        # Without the barrier, a GPU's compiler spends a minute on fusing the draws into the sum.
+        return jax.nn.log_softmax(lax.optimization_barrier(jnp.where(possible, logs, -jnp.inf)))
 
     def _law(self, counts: jax.Array | None, previous: jax.Array | None) -> jax.Array:
         if previous is None:

@@ -15,6 +15,7 @@ from smcjax.diffusion.grid import TimeGrid
 from smcjax.inputs import as_series, concrete
 from smcjax.model import DynamicSystem, Model, Step, Wrapper
 from smcjax.partition import partition
+from smcjax.platforms import size_by_platform
 from smcjax.printing import Printable, Summary, shapes
 from smcjax.pytrees import mixed, pytree, select, static
 from smcjax.sequential.adapters import adapter_of, as_system
@@ -145,7 +146,7 @@ def map_units(
     function: Callable[[Key, Scalar], PyTree], key: Key, units: jax.Array, num_particles: int
 ) -> PyTree:
     """`function(key, unit)` for the given units, each with a key of its own, stacked."""
-    budget = _CPU_PARTICLES if jax.default_backend() == "cpu" else _ACCELERATOR_PARTICLES
+    budget = size_by_platform(cpu=_CPU_PARTICLES, gpu=_ACCELERATOR_PARTICLES)
     count = len(units)
     # Chunks of one size need one compiled program.
     most = min(max(budget // num_particles, 1), count)

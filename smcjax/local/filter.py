@@ -41,6 +41,7 @@ def local_monte_carlo(
     start: Start | None = None,
     generator: Generator = "auto",
     progress: Progress | None = None,
+    chunk_size: int | None = None,
 ) -> FilterResult:
     """Filter by local Monte Carlo (Liu and Chen, 1998), where the optimal proposal is out of reach.
 
@@ -63,7 +64,7 @@ def local_monte_carlo(
             zero, so a schedule that seldom fires needs L to be several times N.
         schedule: When the pairs replace the streams; by default at every step.
         resampler: Draws J for `local_importance`, and N pairs out of L where those differ.
-        record, start, generator, progress: As for `particle_filter`.
+        record, start, generator, progress, chunk_size: As for `particle_filter`.
 
     >>> import smcjax
     >>> model = smcjax.models.local_level(1.0, 1.0, initial_variance=1.0)
@@ -81,6 +82,7 @@ def local_monte_carlo(
         resampler=resampler,
         record=record,
         generator=generator,
+        chunk_size=chunk_size,
     )
     result = sampler.run(key, y, start, progress)
     warn_if_failed(result)
@@ -114,6 +116,7 @@ class LocalMonteCarlo(ParticleFilter):
         resampler: Resampler = "systematic",
         record: RecordLike = None,
         generator: Generator = "auto",
+        chunk_size: int | None = None,
     ) -> Self:
         """Check the options, which are those of `local_monte_carlo`, and build the filter."""
         plain = ParticleFilter.of(
@@ -123,6 +126,7 @@ class LocalMonteCarlo(ParticleFilter):
             schedule=schedule,
             record=record,
             generator=generator,
+            chunk_size=chunk_size,
         )
         if not isinstance(method, LocalMethod):
             raise ValueError(f"method must be such as smcjax.local_chain(), got {method!r}.")

@@ -15,6 +15,7 @@ from smcjax.local.methods import LocalMethod
 from smcjax.local.trials import Draws, Trials
 from smcjax.model import DynamicSystem, defines
 from smcjax.model_checks import require_scalar
+from smcjax.platforms import while_in_rounds
 from smcjax.pytrees import mixed, pytree, take
 from smcjax.sequential.adapters import fill_missing
 from smcjax.status import Status
@@ -25,6 +26,7 @@ from smcjax.weights.thresholds import apply_threshold
 # Trial numbers are int32, and the last round runs a little past the limit.
 _MOST_TRIALS = 2**30
 _FEWEST_TRIALS_A_ROUND = 32
+_ROUNDS_A_WAIT = 4  # enough where a quarter of the trials are accepted
 
 
 def local_rejection(
@@ -163,7 +165,7 @@ def _first_accepted(
         )
 
     start = _Search(jnp.zeros(count, jnp.int32), jnp.int32(0), jnp.int32(0), jnp.bool_(False))
-    search = lax.while_loop(unfinished, try_more, start)
+    search = while_in_rounds(unfinished, try_more, start, rounds=_ROUNDS_A_WAIT)
     failure = jnp.where(search.any_positive, Status.ATTEMPTS_EXHAUSTED, Status.ZERO_WEIGHTS)
     return search.accepted, jnp.where(search.filled < count, failure, Status.OK).astype(jnp.int32)
 

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from smcjax import stats
+from smcjax.platforms import by_platform
 from smcjax.random.series import binomial_series, log_gamma_series
 from smcjax.random.uniforms import Uniform
 from smcjax.saddlepoint import polynomial
@@ -24,6 +25,7 @@ from smcjax.saddlepoint import polynomial
 _SERIES_MEAN = 14.0
 _FLOAT64_SERIES_MEAN = 1000.0
 _BLOCK = 5
+_MOST_STEPS_DOWN = 640  # from 11 deviations above that second mean to 9 below it
 # In either precision, a gamma variable of the first shape is 0, and one of the second is its mean.
 _TINY_SHAPE, HUGE_SHAPE = 1e-18, 1e34
 
@@ -177,6 +179,7 @@ def _settle_close_calls(
         k, _, tail = state
         return close & (tail <= survival) & (k > 0)
 
+    @jax.jit  # traced once for both platforms
     def step_down(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         k, mass, tail = state
         mass, moves = mass / law.mass_ratio(k), unsettled(state)
@@ -184,9 +187,11 @@ def _settle_close_calls(
 
     mass = jnp.exp(law.log_mass(top))
     start = tuple(jnp.broadcast_arrays(top, mass, mass, close)[:3])
-    return jnp.where(
-        close, lax.while_loop(lambda s: unsettled(s).any(), step_down, start)[0], count
+    settled = by_platform(
+        cpu=lambda: lax.while_loop(lambda s: unsettled(s).any(), step_down, start),
+        gpu=lambda: lax.fori_loop(0, _MOST_STEPS_DOWN, lambda _, s: step_down(s), start, unroll=32),
     )
+    return jnp.where(close, settled[0], count)
 
 
 def _of_one_parity(coefficients: np.ndarray | list, x: jax.Array) -> jax.Array:

@@ -11,16 +11,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from smcjax.annotations import PyTree
 from smcjax.keys import key_at
+from smcjax.platforms import while_in_rounds
 from smcjax.pytrees import select, take
 from smcjax.sequential.streams import Propagator, Streams, reported_status, reweigh
 from smcjax.status import Status
 from smcjax.weights.cumulative import positions, prefix
 from smcjax.weights.thresholds import apply_threshold
 from smcjax.weights.truncation import log_increments
+
+# A restart takes a round for each step that it repeats, so most refills need many.
+_ROUNDS_A_WAIT = 8
 
 
 class Attempts(NamedTuple):
@@ -135,7 +138,7 @@ def refill(
     numbers = first_number + jnp.arange(num_lanes, dtype=jnp.int32)
     lanes, times = Attempts.fresh(restart(numbers), numbers), jnp.full(num_lanes, first_step)
     pool = _Pool(lanes, times, first_number + num_lanes, slots, jnp.int32(0), jnp.int32(0))
-    pool = lax.while_loop(unfinished, advance, pool)
+    pool = while_in_rounds(unfinished, advance, pool, rounds=_ROUNDS_A_WAIT)
     return Refill(pool.slots, jnp.maximum(wanted - pool.filled, 0), pool.rounds)
 
 

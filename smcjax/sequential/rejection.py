@@ -13,6 +13,7 @@ from smcjax.inputs import as_key, as_series, require_count
 from smcjax.keys import draw_seeds, key_at
 from smcjax.model import Model
 from smcjax.options import Generator
+from smcjax.platforms import size_by_platform
 from smcjax.printing import Printable, Summary
 from smcjax.pytrees import mixed, pytree, static, take
 from smcjax.sequential.lanes import Attempts, Stepper, refill
@@ -129,6 +130,7 @@ class RejectionControl(Printable):
         lanes: int | None = None,
         record: RecordLike = None,
         generator: Generator = "auto",
+        chunk_size: int | None = None,
     ) -> Self:
         """Check the options, and build the sampler."""
         y, length = as_series(y)
@@ -137,7 +139,8 @@ class RejectionControl(Printable):
         require_schedule(schedule)
         require_threshold(threshold, length)
         lanes = _default_lanes(count) if lanes is None else require_count("lanes", lanes)
-        propagator = Propagator.of(model, record, generator).for_series(y, length)
+        propagator = Propagator.of(model, record, generator, chunk_size=chunk_size)
+        propagator = propagator.for_series(y, length)
         limit = _attempt_limit(max_attempts, count)
         return cls(propagator, y, schedule, threshold, limit, count, lanes, bool(partial))
 
@@ -341,9 +344,8 @@ def _default_lanes(num_particles: int) -> int:
 
     An accelerator runs thousands in the time of one, and is better served by fewer rounds.
     """
-    if jax.default_backend() == "cpu":
-        return min(max(num_particles // 8, 32), 8192)
-    return max(num_particles, 1024)
+    few = min(max(num_particles // 8, 32), 8192)
+    return size_by_platform(cpu=few, gpu=max(num_particles, 1024))
 
 
 def _attempt_limit(max_attempts: int | None, num_particles: int) -> int:

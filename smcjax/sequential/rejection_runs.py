@@ -40,6 +40,7 @@ def rejection_control(
     record: RecordLike = None,
     generator: Generator = "auto",
     progress: Progress | None = None,
+    chunk_size: int | None = None,
 ) -> RejectionResult:
     """Sequential importance sampling with rejection control (Liu, Chen and Wong, 1998).
 
@@ -65,7 +66,7 @@ def rejection_control(
             10,000 for each stream, and at least a million.
         lanes: How many restarts run side by side. It changes the cost and not the result.
         record: As for `particle_filter`. At a checkpoint it sees the streams that passed.
-        generator: As for `particle_filter`.
+        generator, chunk_size: As for `particle_filter`.
         progress: Called with (steps done, steps in all) during the run; not inside `jit`.
 
     >>> import smcjax
@@ -88,6 +89,7 @@ def rejection_control(
         lanes=lanes,
         record=record,
         generator=generator,
+        chunk_size=chunk_size,
     )
     drive = _compiled_run if progress is None else _run
     result = drive(sampler, as_key(key), bool(pilot), remainder, progress)

@@ -232,7 +232,8 @@ def test_a_batch_fails_member_by_member_and_online_steps_match():
 
     results = jax.vmap(run)(jnp.array([LOG_PEAK, -2.0, jnp.nan]))
     assert results.status.tolist() == [Status.OK, Status.BOUND_VIOLATED, Status.BOUND_VIOLATED]
-    online = smcjax.LocalMonteCarlo.of(Drift(), 50, method=smcjax.local_rejection(LOG_PEAK))
+    method = smcjax.local_rejection(LOG_PEAK)
+    online = smcjax.LocalMonteCarlo.of(Drift(), 50, method=method, chunk_size=16)
     state = online.init(KEY)
     for y in Y:
         state, _ = online.step(state, y)

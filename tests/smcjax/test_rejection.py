@@ -53,9 +53,9 @@ def test_a_guided_system_with_missing_data_is_unbiased():
 
 
 @pytest.mark.parametrize("partial", [False, True])
-def test_the_number_of_lanes_changes_only_the_cost(partial):
+def test_lanes_and_chunks_change_only_the_cost(partial):
     options = {"threshold": smcjax.weight_mix(0.2, 0.6, 0.2), "partial": partial}
-    one, many = (run(KEY, 30, lanes=lanes, **options) for lanes in (1, 97))
+    one, many = run(KEY, 30, lanes=1, **options), run(KEY, 30, lanes=97, chunk_size=8, **options)
     np.testing.assert_array_equal(one.attempt_numbers, many.attempt_numbers)
     np.testing.assert_allclose(one.particles, many.particles, rtol=1e-5)
     assert one.log_likelihood == pytest.approx(float(many.log_likelihood), rel=1e-5)
