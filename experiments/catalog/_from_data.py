@@ -9,6 +9,8 @@ from smcjax.experiments.dataset import Dataset
 from smcjax.experiments.options import Section
 
 _LEAST_OBSERVATIONS = 4
+# The usual season of a series, by the number of its steps in a year.
+_PERIODS = {4: 4.0, 12: 12.0, 52: 52.18, 261: 5.0, 365: 7.0}
 
 
 def left_out(parameters: Section) -> list[str]:
@@ -31,6 +33,16 @@ def require_informative(data: Dataset, wanted: str) -> np.ndarray:
             f"with at least {_LEAST_OBSERVATIONS} values that are not all the same."
         )
     return y
+
+
+def season(data: Dataset) -> tuple[float, int] | None:
+    """The period that the dates imply and a number of harmonics, if the data span two periods."""
+    if data.labels is not None and data.times is not None:
+        steps_a_year = 1 / np.mean(np.diff(data.times))
+        for steps, period in _PERIODS.items():
+            if abs(steps_a_year / steps - 1) < 0.1 and len(data) >= 2 * period:
+                return period, 1 if period < 5 else 2
+    return None
 
 
 def rounded(value: float) -> float:

@@ -1,5 +1,7 @@
 """A dynamic generalised linear model: a family, and a table for each component."""
 
+import dataclasses
+import itertools
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 
@@ -7,6 +9,8 @@ import numpy as np
 import pydantic
 
 from smcjax import dglm
+from smcjax.experiments.catalog import _from_data as from_data
+from smcjax.experiments.catalog._dglm_scales import Scales, rough_predictor
 from smcjax.experiments.config.priors import NumberOrPrior as Value
 from smcjax.experiments.config.priors import Prior
 from smcjax.experiments.dataset import Dataset
@@ -21,7 +25,14 @@ _FAMILIES = {
     "normal": (dglm.Normal, ("variance",)),
     "log_normal": (dglm.LogNormal, ("variance",)),
 }
-
+_FAMILY_OF_KEY = {
+    "trials": "binomial",
+    "exposure": "negative_binomial",
+    "size": "negative_binomial",
+    "shape": "gamma",
+    "variance": "normal",
+}
+_LEVELS = ("level", "trend", "intercept")
 
 _SQUARE_BYTES = 8 * 10  # about ten matrices of float64, for each pair of states
 _VAGUE_VARIANCE = Prior(inverse_gamma=(0.001, 0.001))
@@ -110,6 +121,7 @@ class Parameters(Section):
     shape: Value | None = None
     size: Value | None = None
     variance: Value | str | None = None
+    scaled_priors: bool | None = None
 
     level: Level | list[Level] | None = None
     trend: Trend | list[Trend] | None = None
@@ -129,8 +141,29 @@ def build(parameters: Parameters, data: Dataset) -> dglm.Model:
         for kind, table in _components(parameters)
     ]
     if not parts:
-        raise ValueError("The model has no component: add a table such as [model.level].")
+        raise ValueError(
+            "The model has no component: add a table such as [model.level], or set "
+            "model.scaled_priors = true for a level and the season of the dates."
+        )
     return dglm.Model(_family(parameters, data), sum(parts[1:], parts[0]))
+
+
+def defaults(parameters: Parameters, data: Dataset) -> dict[str, Any]:
+    """The family, the components and the priors that the config leaves out.
+
+    A config that names its family keeps the fixed priors, unless it asks for `scaled_priors`.
+    """
+    values: dict[str, Any] = {}
+    if parameters.family is None:
+        values = {"family": _likely_family(parameters, data), "scaled_priors": True}
+    given = parameters.model_dump(exclude_unset=True, exclude_none=True, warnings=False)
+    if not (values | given).get("scaled_priors"):
+        return values
+    if not any(_components(parameters)):
+        values["level"] = {}
+        if season := from_data.season(data):
+            values["seasonal"] = {"period": season[0], "harmonics": season[1]}
+    return _with_scaled_priors(values, Parameters(**(values | given)), data)
 
 
 def coefficients(parameters: Parameters, model: dglm.Model) -> dict[str, int]:
@@ -141,6 +174,45 @@ def coefficients(parameters: Parameters, model: dglm.Model) -> dict[str, int]:
         for table, (name, states) in zip(tables, model.slices.items(), strict=True)
         for j, column in enumerate(getattr(table, "covariates", []))
     }
+
+
+def _likely_family(parameters: Parameters, data: Dataset) -> str:
+    y = from_data.require_informative(data, "model.family")
+    for key, family in _FAMILY_OF_KEY.items():
+        if getattr(parameters, key) is not None:
+            return family
+    return "negative_binomial" if np.all((y >= 0) & (y % 1 == 0)) else "normal"
+
+
+def _with_scaled_priors(
+    values: dict[str, Any], parameters: Parameters, data: Dataset
+) -> dict[str, Any]:
+    components = list(_components(parameters))
+    size = _argument("size", parameters.trials or parameters.exposure or 1.0, data)
+    from_data.require_informative(data, "The scale of each prior")
+    predictor = rough_predictor(np.ravel(data.y), parameters.family, parameters.link, size)
+    if parameters.intercept and isinstance(offset := parameters.intercept.value, str | float):
+        predictor = predictor - _argument("value", offset, data)
+        components = components[:-1]
+    columns = [[data.column(name) for name in _column_names(table)] for _, table in components]
+    has_level = any(kind in _LEVELS for kind, _ in components)
+    scales = Scales.of(predictor, itertools.chain(*columns), has_level)
+    if "variance" in _FAMILIES[parameters.family][1] and parameters.variance is None:
+        values["variance"] = scales.noise
+    for (kind, table), covariates in zip(components, columns, strict=True):
+        suggested = scales.component(kind, covariates)
+        keys = {key: value for key, value in suggested.items() if key not in table.model_fields_set}
+        if isinstance(getattr(parameters, kind), list):
+            values.setdefault(kind, []).append(keys)
+        else:
+            values[kind] = values.get(kind, {}) | keys
+        if kind in _LEVELS:  # only the first of them starts at the mean
+            scales = dataclasses.replace(scales, centre=0.0)
+    return values
+
+
+def _column_names(table: Section) -> list[str]:
+    return [table.inputs] if isinstance(table, Transfer) else getattr(table, "covariates", [])
 
 
 def _require_room(parameters: Parameters) -> None:

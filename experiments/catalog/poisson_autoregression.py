@@ -16,8 +16,6 @@ COLUMN = "cases"
 # A large count pins its state, and a bootstrap filter would collapse there.
 PROPOSAL = "guided"
 
-# The usual season of a series, by the number of its steps in a year.
-_PERIODS = {4: 4.0, 12: 12.0, 52: 52.18, 261: 5.0, 365: 7.0}
 _NEWTON_STEPS = 8
 
 
@@ -95,11 +93,8 @@ def _season(parameters: Parameters, data: Dataset) -> dict[str, float]:
     """The season that dates imply, unless the config settles it, as by giving the coefficients."""
     if parameters.model_fields_set & {"coefficients", "period", "num_harmonics"}:
         return {}
-    if data.labels is not None and data.times is not None:
-        steps_a_year = 1 / np.mean(np.diff(data.times))
-        for steps, period in _PERIODS.items():
-            if abs(steps_a_year / steps - 1) < 0.1 and len(data) >= 2 * period:
-                return {"period": period, "num_harmonics": 1 if period < 5 else 2}
+    if season := from_data.season(data):
+        return {"period": season[0], "num_harmonics": season[1]}
     return {"num_harmonics": 0}
 
 

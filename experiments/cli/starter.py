@@ -33,6 +33,7 @@ _MEANINGS = {
     "num_warmup": "The iterations that tune the chains, and are dropped",
     "bounds": "Limits on parameters, as { phi = { low = 0, high = 1 } }",
     "priors": "The parameters that have a prior are sampled",
+    "scaled_priors": "What is left out follows the data: the family, a level, a season and priors",
     "forecast": "The number of steps to look ahead",
 }
 _MORE_DATA_KEYS = """\
@@ -82,6 +83,8 @@ def _built_in(model: str, method: str | None, table: DataTable | None) -> dict[s
         tables["data"] = {"column": column}
         if hasattr(MODELS.load(model), "default_priors"):
             tables |= {"model": {"name": model}, "method": {"name": method or "fit"}}
+        if model == "dglm":
+            tables |= {"model": {"name": model, "scaled_priors": True}, "method": {"name": "cubs"}}
         if model == "stochastic_volatility" and look_like_prices(_seen(table, column)):
             tables["data"]["transform"] = "percent_log_return"
     if method not in (None, tables["method"]["name"]):
@@ -174,7 +177,8 @@ def _table(
     yield from (_assignment(key, value) for key, value in given.items())
     others = {key: field for key, field in section.model_fields.items() if key not in given}
     required = [key for key, field in others.items() if field.is_required()]
-    if required and not hasattr(entry, "default_priors"):
+    source = "defaults" if section is getattr(entry, "Parameters", None) else "default_priors"
+    if required and not hasattr(entry, source):
         yield f"# Before it can run, this needs: {', '.join(required)}."
     elif required:
         yield f"# Taken from the data unless you give them: {', '.join(required)}."

@@ -21,7 +21,7 @@ from smcjax.experiments.output.figures import with_plain_labels
 from smcjax.experiments.plugins import METHODS, MODELS, Plugins
 from smcjax.experiments.report import Report
 from smcjax.experiments.running import execution
-from smcjax.experiments.running.settings import Settings, Tables
+from smcjax.experiments.running.settings import Settings, Tables, holds_tables
 from smcjax.experiments.running.sources import load_data
 from smcjax.experiments.running.sweeps import Sweep
 from smcjax.experiments.running.user_model import UserModel, user_model
@@ -172,6 +172,8 @@ def _notes_on_values(settings: Settings, suggested: Tables, report: Report) -> I
         if key not in varied and _is_brief(value) and (key, value) != ("exact_start", 0)
     }
     guessed = {key: values.pop(key) for key in suggested["model"] if key in values}
+    tables = {k: v for k, v in suggested["model"].items() if holds_tables(v) or isinstance(v, str)}
+    guessed |= {key: value for key, value in flatten(tables).items() if value != {}}
     if values:
         yield f"Model values: {_listed(values)}."
     if guessed:

@@ -46,7 +46,12 @@ class Settings:
         model: Tables = {}
         if hasattr(self.entry, "defaults"):
             suggested = self.entry.defaults(self.parameters, data)
-            model = {key: value for key, value in suggested.items() if key not in self.config.model}
+            # A table that the user gave may still leave out some of its own keys.
+            model = {
+                key: value
+                for key, value in suggested.items()
+                if key not in self.config.model or holds_tables(value)
+            }
         method: Tables = {}
         keys = self.method.Options.model_fields
         if hasattr(self.entry, "PROPOSAL") and "proposal" in keys:
@@ -116,6 +121,11 @@ class Settings:
             "model": {"name": self.config.model["name"], **dump(self.parameters)},
             "method": {"name": self.config.method["name"], **dump(self.options)},
         }
+
+
+def holds_tables(value: object) -> bool:
+    """Whether a value of a config is a table, or a list of them."""
+    return any(isinstance(item, dict) for item in (value if isinstance(value, list) else [value]))
 
 
 def _without_name(table: Mapping[str, Any]) -> Tables:

@@ -12,8 +12,13 @@ from monte_carlo import assert_unbiased
 from numpy.testing import assert_allclose
 
 import smcjax
-from smcjax.experiments import read_run
-from smcjax.experiments.catalog import local_level, poisson_autoregression, stochastic_volatility
+from smcjax.experiments import DataTable, read_run
+from smcjax.experiments.catalog import (
+    dglm,
+    local_level,
+    poisson_autoregression,
+    stochastic_volatility,
+)
 from smcjax.experiments.catalog._exact_start import steps_to_settle, with_exact_start
 from smcjax.experiments.config import examples, load_config
 from smcjax.experiments.dataset import Dataset
@@ -204,3 +209,63 @@ def test_a_grid_says_at_which_points_the_weights_collapsed(tmp_path):
     values = summary("run", "stochastic_volatility", "--data", tmp_path / "y.csv", *grid)
     assert [row[-1] for row in values["tables"][0]["rows"]] == [3, 0]
     assert "3 of 6 runs, at 1 of 2 points, but not at the best" in values["warnings"][-1]
+
+
+def scaled(tmp_path, data, model):
+    return completed(tmp_path, dglm, data, model, "cubs").parameters
+
+
+def test_a_dynamic_glm_takes_its_family_and_season_from_the_data(tmp_path):
+    months = np.datetime64("2020-01") + np.arange(100)
+    dated = {"times": 2020 + np.arange(100) / 12, "labels": months}
+    counts = scaled(tmp_path, Dataset(np.round(10 * NEAR_5), **dated), "")
+    assert (counts.family, counts.seasonal.period) == ("negative_binomial", 12)
+    assert_allclose(counts.level.initial_mean, np.log(10 * NEAR_5).mean(), atol=0.02)
+    levels = scaled(tmp_path, Dataset(LATE + 1e6), "")
+    assert (levels.family, levels.seasonal) == ("normal", None)
+    assert_allclose(levels.level.initial_mean, np.nanmean(LATE) + 1e6, rtol=0, atol=0.01)
+
+
+def test_a_dynamic_glm_that_names_its_family_keeps_the_fixed_priors(tmp_path):
+    found = scaled(tmp_path, Dataset(NEAR_5), 'family = "normal"\nlevel = {}')
+    assert found.level.variance.inverse_gamma == (0.001, 0.001)
+    assert (found.level.initial_variance, found.variance) == (None, None)
+
+
+def test_scaled_priors_follow_the_units_and_yield_to_given_ones(tmp_path):
+    model = """scaled_priors = true
+        trend = { slope_variance = { gamma = [1, 1] } }
+        seasonal = [{ period = 4 }, { period = 7, initial_variance = 3 }]
+        regression = { covariates = ["x"] }
+        transfer = { inputs = "x" }"""
+
+    def in_units(of_y, of_x):
+        table = DataTable.from_columns({"x": NOISE[1] * of_x})
+        return scaled(tmp_path, Dataset(NEAR_5 * of_y, table=table), model)
+
+    one, other = in_units(1, 1), in_units(1e-4, 1e3)
+    assert_allclose(other.trend.initial_mean, np.multiply(one.trend.initial_mean, 1e-4))
+    assert_allclose(other.variance.sd.half_normal, one.variance.sd.half_normal * 1e-4)
+    assert_allclose(other.regression.initial_variance[0], one.regression.initial_variance[0] / 1e14)
+    assert_allclose(other.transfer.gain.normal[1], one.transfer.gain.normal[1] / 1e14)
+    assert_allclose(other.seasonal[0].initial_variance, one.seasonal[0].initial_variance / 1e8)
+    assert (other.trend.slope_variance.gamma, other.seasonal[1].initial_variance) == ((1, 1), 3)
+
+
+@pytest.mark.slow
+def test_a_dynamic_glm_finds_a_slope_on_the_year_in_any_units(tmp_path):
+    years, noise = 1900.0 + np.arange(100), NOISE[0]
+    # A constant level makes this least squares, whose slope and error are known.
+    (slope, _), covariance = np.polyfit(years, 0.05 * years + noise, 1, cov=True)
+    config = project(tmp_path, [0], 'name = "dglm"\nlevel = { variance = 0 }', "cubs")
+    changes = settings('model.regression.covariates=["x"]', "data.column=y", "data.time=false")
+    for unit in (1e-6, 1e6):
+        y = unit * (0.05 * years + noise)
+        pd.DataFrame({"y": y, "x": years}).to_csv(tmp_path / "y.csv", index=False)
+        out = tmp_path / str(unit)
+        values = summary("run", config, *changes, "--out", out)
+        assert values["warnings"] == []
+        assert any('family = "normal"' in note for note in values["notes"])
+        draws = read_run(out).arrays["draws.regression.x"] / unit
+        assert abs(draws.mean() - slope) < 4 * smcjax.standard_error(draws)
+        assert_allclose(draws.var(), covariance[0, 0], rtol=0.15)
