@@ -31,7 +31,13 @@ _MOST_GROWTH = 1e3
 
 @summarised
 class KalmanResult(NamedTuple):
-    """The exact log p(y), its terms (T,), and the law of x[t] given y[0..t]: (T, d), (T, d, d)."""
+    """The result of `kalman_filter`.
+
+    Attributes:
+        log_likelihood: The exact log p(y).
+        log_likelihood_increments: Its terms, shape (T,).
+        means, covariances: Those of x[t] given y[0..t], of shapes (T, d) and (T, d, d).
+    """
 
     log_likelihood: jax.Array
     log_likelihood_increments: jax.Array

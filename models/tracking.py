@@ -17,10 +17,15 @@ from smcjax.models._choices import running_sums
 
 
 class Scans(NamedTuple):
-    """The observations: how many points each scan found, (T,), and where, (T, capacity).
+    """The observations of a tracker.
 
-    Places past the count are ignored. A count of NaN is a scan that was not made, which unlike a
-    count of 0 adds nothing to the likelihood.
+    Attributes:
+        counts: How many points each scan found, shape (T,). NaN is a scan that was not made, which
+            unlike a count of 0 adds nothing to the likelihood.
+        positions: Where they were, shape (T, capacity). Places past the count are ignored.
+
+    >>> Scans.of([[0.2, 7.5], [], None]).counts.tolist()
+    [2.0, 0.0, nan]
     """
 
     counts: Any
@@ -176,7 +181,11 @@ class ClutterTracking(smcjax.StateSpaceModel):
 
 
 class Track(NamedTuple):
-    """A collapsed stream: the mean (2,) of the state, and a triangular root of its covariance."""
+    """A collapsed stream: the mean (2,) of the state, and a triangular root of its covariance.
+
+    >>> Track(mean=jnp.zeros(2), root=2 * jnp.eye(2)).moments()[1].tolist()
+    [4.0, 4.0]
+    """
 
     mean: jax.Array
     root: jax.Array

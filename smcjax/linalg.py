@@ -28,7 +28,11 @@ _MAX_UNROLLED = 4
 
 @jax.jit  # traced once for each shape, which shortens a first call
 def dot(left: Array, right: Array) -> jax.Array:
-    """The inner product along the last axis, broadcast over the others."""
+    """The inner product along the last axis, broadcast over the others.
+
+    >>> dot(jnp.array([[1.0, 2.0], [3.0, 4.0]]), jnp.ones(2)).tolist()
+    [3.0, 7.0]
+    """
     size = right.shape[-1]
     left, right = _same_rank(left, right)
     if not 0 < size <= _MAX_UNROLLED:
@@ -39,13 +43,21 @@ def dot(left: Array, right: Array) -> jax.Array:
 
 @jax.jit
 def matvec(matrix: Array, vector: Array) -> jax.Array:
-    """`matrix @ vector`."""
+    """`matrix @ vector`.
+
+    >>> matvec(jnp.array([[1.0, 2.0], [3.0, 4.0]]), jnp.array([1.0, -1.0])).tolist()
+    [-1.0, -1.0]
+    """
     return dot(matrix, vector[..., None, :])
 
 
 @jax.jit
 def matmul(left: Array, right: Array) -> jax.Array:
-    """`left @ right`."""
+    """`left @ right`.
+
+    >>> matmul(jnp.array([[1.0, 2.0]]), jnp.array([[3.0], [4.0]])).tolist()
+    [[11.0]]
+    """
     if left.shape[-1] > _MAX_UNROLLED:
         return jnp.matmul(*_same_rank(left, right), precision="highest")
     return dot(left[..., :, None, :], right.mT[..., None, :, :])
@@ -69,6 +81,9 @@ def cholesky(matrix: jax.Array, min_pivot: float | None = None) -> jax.Array:
 
     A singular matrix gives zero columns, and a negative one NaN. Where the squared pivots are
     known to be at least `min_pivot`, giving it keeps rounding from taking them below that.
+
+    >>> cholesky(jnp.array([[4.0, 2.0], [2.0, 1.0]])).tolist()
+    [[2.0, 0.0], [1.0, 0.0]]
     """
     size = len(matrix)
     tolerance = 8 * size * jnp.finfo(matrix.dtype).eps * jnp.diag(matrix)
@@ -108,6 +123,9 @@ def triangularise(factor: jax.Array) -> jax.Array:
 
     A row that is a combination of earlier rows, to within rounding, leaves a zero column. Unlike
     a library QR, this has finite gradients where the rank is deficient.
+
+    >>> triangularise(jnp.array([[3.0, 4.0]])).round(3).tolist()
+    [[5.0]]
     """
     size = len(factor)
     tolerance = (4 * jnp.finfo(factor.dtype).eps) ** 2 * dot(factor, factor)
@@ -123,7 +141,11 @@ def triangularise(factor: jax.Array) -> jax.Array:
 
 
 def invert_lower(root: jax.Array) -> jax.Array:
-    """The inverse of a lower triangular matrix. A zero pivot leaves a zero row."""
+    """The inverse of a lower triangular matrix. A zero pivot leaves a zero row.
+
+    >>> invert_lower(jnp.array([[2.0, 0.0], [1.0, 1.0]])).tolist()
+    [[0.5, 0.0], [-0.5, 1.0]]
+    """
     size = len(root)
 
     def substitute(rest: jax.Array, j: jax.Array) -> tuple[jax.Array, jax.Array]:

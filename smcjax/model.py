@@ -17,6 +17,9 @@ class Step(NamedTuple):
         log_weight: The log incremental weight, but for `log_ratio`. `-inf` drops the stream.
         log_ratio: The log of target over proposal, which is the part that truncation caps.
         status: Anything but `Status.OK` fails the run, for example `Status.CAPACITY_EXCEEDED`.
+
+    >>> Step(stream=3, log_weight=-0.7).log_ratio
+    0.0
     """
 
     stream: PyTree

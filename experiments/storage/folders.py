@@ -38,7 +38,16 @@ def summarise(report: Report) -> dict[str, Any]:
 
 
 def read_run(folder: str | os.PathLike[str]) -> Report:
-    """A finished run: its summary's keys as `values`, and its `arrays`, `tables` and `notes`."""
+    """A finished run: its summary's keys as `values`, and its `arrays`, `tables` and `notes`.
+
+    >>> import contextlib, io, tempfile
+    >>> from smcjax.experiments.cli import main
+    >>> with tempfile.TemporaryDirectory() as out, contextlib.redirect_stdout(io.StringIO()):
+    ...     status = main(["run", "local_level", "--set", "data.simulate=20", "--out", out])
+    ...     run = read_run(out)
+    >>> run.values["num_observations"], run.arrays["ess"].shape
+    (20, (20,))
+    """
     path = Path(folder, SUMMARY)
     if not path.is_file():
         raise ValueError(f"{folder} holds no finished run: it has no {SUMMARY}.")

@@ -11,7 +11,12 @@ Column = pydantic.StrictInt | str
 
 
 class TableWarning(UserWarning):
-    """The reader skipped, reordered or assumed something. The message names the line."""
+    """The reader skipped, reordered or assumed something. The message names the line.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", TableWarning)  # a doubtful file now raises
+    """
 
 
 class SeveralSeriesWarning(TableWarning):

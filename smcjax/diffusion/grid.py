@@ -54,6 +54,9 @@ class TimeGrid:
         covariates: Their values at the nodes, with leaves of shape (T, K + 1, ...), or None.
         padded: Whether any interval after the first has fewer than K steps.
         delay: How long after the first node the model starts, if `starting_at` has set that.
+
+    >>> time_grid([1.0, 1.5], start=0.0, max_step=0.5).step_sizes.tolist()
+    [[0.5, 0.5], [0.5, 0.0]]
     """
 
     nodes: np.ndarray | jax.Array

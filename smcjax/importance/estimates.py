@@ -41,6 +41,10 @@ class ImportanceResult(Checked, Printable):
         log_weights: Their normalised log weights, as truncated, shape (n,).
         status, failed_at: A `Status`, and 0 after a failure or else -1.
         biased: True under truncation. Self-normalising adds a bias of order 1 / n in any case.
+
+    >>> result = importance_estimate(jnp.linspace(0, 1, 101), jnp.zeros(101))
+    >>> print(f"{result.mean:.2f} from an ESS of {result.ess:.0f}")
+    0.50 from an ESS of 101
     """
 
     mean: PyTree

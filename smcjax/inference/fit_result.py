@@ -53,6 +53,13 @@ class FitResult(Weighted, Printable):
             status is `MODEL_NAN`.
         collapsed_at: If most of the runs at the estimate collapsed, the earliest step; else -1.
         algorithm: "gradient" or "iterated_filtering".
+
+    >>> import smcjax
+    >>> def build(params):
+    ...     return smcjax.models.local_level(0.0, 1.0, params["mean"], 0.0)
+    >>> result = smcjax.fit(jax.random.key(0), build, {"mean": 0.0}, [1.0, 2.0, 3.0, 2.0], 10)
+    >>> print(f"{result.params['mean']:.1f} ± {result.standard_errors['mean']:.1f}")
+    2.0 ± 0.5
     """
 
     params: PyTree = mixed()

@@ -34,9 +34,19 @@ class Moments(NamedTuple):
 
 
 class History(NamedTuple):
-    """Every particle (T, N, ...), its log weight (T, N), and its parent at the step before (T, N).
+    """What `history()` records.
 
-    Rejection control replaces streams rather than copying them, and has no `ancestors`.
+    Attributes:
+        particles: Every particle at every step, shape (T, N, ...).
+        log_weights: Their log weights, shape (T, N).
+        ancestors: The index of each one's parent at the step before, shape (T, N). It is None
+            under rejection control, which replaces streams rather than copying them.
+
+    >>> import jax, smcjax
+    >>> model = smcjax.models.StochasticVolatility(mu=-1.0, phi=0.9, sigma=0.2)
+    >>> result = smcjax.particle_filter(jax.random.key(0), model, [0.3, -0.5], 50, record=history())
+    >>> result.records.ancestors.shape
+    (2, 50)
     """
 
     particles: PyTree

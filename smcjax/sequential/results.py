@@ -41,7 +41,19 @@ class Start(Protocol):
 
 
 class WeightedStreams(NamedTuple):
-    """Particles (N, ...) and log weights (N,) that have seen `seen` observations."""
+    """Weighted particles from which a sampler or a forecast can go on.
+
+    Attributes:
+        particles: Shape (N, ...).
+        log_weights: Shape (N,).
+        seen: How many observations they have seen.
+
+    >>> import jax, smcjax
+    >>> model = smcjax.models.StochasticVolatility(mu=-1.0, phi=0.9, sigma=0.2)
+    >>> start = WeightedStreams(jnp.linspace(-2, 0, 100), jnp.zeros(100), seen=10)
+    >>> int(smcjax.particle_filter(jax.random.key(0), model, [0.3], 100, start=start).seen)
+    11
+    """
 
     particles: Particles
     log_weights: LogWeights
@@ -195,6 +207,12 @@ class FilterResult(Result):
             `log_likelihood`. It is inf where the run cannot tell.
         mean_errors: Likewise, the standard error of each recorded mean: an array in the place of
             each `moments()` of `record`, and None in the place of any other record.
+
+    >>> import jax, smcjax
+    >>> model = smcjax.models.StochasticVolatility(mu=-1.0, phi=0.9, sigma=0.2)
+    >>> result = smcjax.particle_filter(jax.random.key(0), model, [0.3, -0.5, 1.2], 100)
+    >>> result.check().ess.shape, result.particles.shape
+    ((3,), (100,))
     """
 
     resampled: PerStep
@@ -240,6 +258,12 @@ class RejectionResult(Result):
         seeds, generator: With those numbers, all that `replay_paths` needs.
         partial: Whether restarts began at the last checkpoint.
         independent: Whether the streams are exactly independent, as standard errors require.
+
+    >>> import jax, smcjax
+    >>> model = smcjax.models.StochasticVolatility(mu=-1.0, phi=0.9, sigma=0.2)
+    >>> result = smcjax.rejection_control(jax.random.key(0), model, [0.3, -0.5, 1.2], 100)
+    >>> result.checkpoints.shape, bool(result.attempts >= 100)
+    ((3,), True)
     """
 
     checkpoints: jax.Array

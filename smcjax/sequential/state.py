@@ -38,6 +38,12 @@ class Population(NamedTuple):
         log_odds: The log weights, of mean weight 1, by which the ancestors were drawn, if they
             are not the filter's own.
         pinned: The state that particle 0 is to have after mutation, or None.
+
+    >>> import jax, smcjax
+    >>> model = smcjax.models.StochasticVolatility(mu=-1.0, phi=0.9, sigma=0.2)
+    >>> online = smcjax.ParticleFilter.of(model, 100)
+    >>> online.select(online.init(jax.random.key(0)), 0.3).ancestors.shape
+    (100,)
     """
 
     streams: Streams

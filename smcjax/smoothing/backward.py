@@ -44,6 +44,11 @@ class SmoothingResult(Weighted, Printable):
         status, failed_at: Those of the filter, or else `MODEL_NAN` where `log_transition` failed.
         collapsed_at: The first step at which the filter's weights collapsed, or else at which the
             paths merge into a few, or -1.
+
+    >>> import jax, smcjax
+    >>> model = smcjax.models.StochasticVolatility(mu=-1.0, phi=0.9, sigma=0.2)
+    >>> smcjax.smooth(jax.random.key(0), model, [0.3, -0.5, 1.2], 100).paths.mean(axis=1).shape
+    (3,)
     """
 
     paths: PyTree

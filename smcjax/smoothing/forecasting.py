@@ -38,6 +38,13 @@ class Forecast(Weighted, Printable):
         status, failed_at: The filter's failure, or else the first t at which a draw was NaN
             (`MODEL_NAN`) or infinite (`OVERFLOW`).
         collapsed_at: The first step at which the filter's weights collapsed, or -1.
+
+    >>> import jax, smcjax
+    >>> model = smcjax.models.StochasticVolatility(mu=-1.0, phi=0.9, sigma=0.2)
+    >>> result = smcjax.particle_filter(jax.random.key(0), model, [0.3, -0.5, 1.2], 100)
+    >>> low, high = smcjax.forecast(jax.random.key(1), model, result, 5).interval(0.9)
+    >>> low.shape
+    (5,)
     """
 
     states: PyTree

@@ -27,6 +27,11 @@ class Update(NamedTuple):
         shift: The posterior mean less the prior mean, f* - f.
         variance: The posterior variance q*.
         log_predictive: log p(y) under the conjugate prior.
+
+    >>> from smcjax import dglm
+    >>> update = dglm.Normal(variance=1.0).update(2.0, f=0.0, q=1.0, solved=True)
+    >>> float(update.shift), float(update.variance)
+    (1.0, 0.5)
     """
 
     shift: jax.Array

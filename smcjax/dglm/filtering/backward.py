@@ -21,7 +21,17 @@ class _Moments(NamedTuple):
 
 
 class Smoothed(Printable, _Moments):
-    """The means (T, p) and square roots (T, p, p) of the covariances of θ[t] given all of y."""
+    """The law of θ[t] given all of y.
+
+    Attributes:
+        means: Shape (T, p).
+        roots: Square roots of their `covariances`, (T, p, p).
+
+    >>> from smcjax import dglm
+    >>> model = dglm.Model(dglm.Poisson(), dglm.level(0.1))
+    >>> dglm.smooth(model, dglm.forward_filter(model, [3, 5, 4])).means.shape
+    (3, 1)
+    """
 
     @property
     def covariances(self) -> jax.Array:

@@ -108,7 +108,13 @@ class ForwardResult(Checked, Printable):
         means: The means of θ[t] given y[0..t], (T, p).
         roots: Square roots of their `covariances`, (T, p, p).
         predictor: The moments of η[t] before and after y[t], each (T,).
+        status, failed_at: A `Status`, and the t of the first failed step or -1.
         data: The model, the series and its dates.
+
+    >>> from smcjax import dglm
+    >>> model = dglm.Model(dglm.Poisson(), dglm.level(0.1))
+    >>> dglm.forward_filter(model, [3, 5, 4]).covariances.shape
+    (3, 1, 1)
     """
 
     log_likelihood: jax.Array

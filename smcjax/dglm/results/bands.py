@@ -19,9 +19,13 @@ _PRINTED_ROWS = 6
 
 @pytree
 class Band(Printable):
-    """The median of a quantity at each time, and the ends of a central interval, each (T,).
+    """The median of a quantity at each time, and a central interval.
 
-    `draws`, (chains, samples, T), are there when it comes from a posterior.
+    Attributes:
+        low, median, high: Each of shape (T,).
+        draws: Shape (chains, samples, T), or None unless it comes from a posterior.
+        probability: That of the interval.
+        times: The dates, if any, from which `index` is made.
 
     >>> band = Band.of_draws(np.arange(101.0).reshape(1, 101, 1), 0.9)
     >>> band.low.tolist(), band.median.tolist(), band.high.tolist()

@@ -41,6 +41,13 @@ class Forecast(smoothing.Forecast):
         states: θ, (steps, paths, p).
         observations: y, (steps, paths). A value too large to hold is inf, and sets the status.
         means: E[y | η], (steps, paths).
+        times: The future dates, if any, from which `index` is made.
+
+    >>> from smcjax import dglm
+    >>> model = dglm.Model(dglm.Poisson(), dglm.level(0.1))
+    >>> filtered = dglm.forward_filter(model, [3, 5, 4])
+    >>> dglm.forecast(jax.random.key(0), model, filtered, 2).band().median.shape
+    (2,)
     """
 
     means: jax.Array
