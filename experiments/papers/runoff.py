@@ -73,7 +73,7 @@ def _series(study: Study, report: Report) -> tuple[np.ndarray, np.ndarray]:
     if study.data is not None:
         table = read_table(study.data)
         report.notes.append(
-            f"{study.data.name} stands in for the paper's Fartura river, whose data were not found."
+            f"{study.data.name} stands in for the paper's Fartura river, which is not available."
         )
         return table["rainfall_mm"], table["runoff_mm"]
     truth = ", ".join(f"{symbol} = {value:g}" for symbol, value in _TRUTH.items())

@@ -53,7 +53,10 @@ def run(study: Study) -> Report:
     rows.append(["paper, plain", None, "120 to 170", None, 0, 1, 1])
     rows.append(["paper, controlled", None, 7.6, None, None, "7.2", "about 3"])
     report.add_table("Rejection control on one shuffled order", COLUMNS, rows)
-    report.notes += [LEGEND, "The paper's order is another, and its work is computing time."]
+    report.notes += [
+        LEGEND,
+        "The paper shuffles the tacks in another way, and measures work by computing time.",
+    ]
     _add_posterior(report, keys[4], shuffles[:8], streams // 2)
     return report
 

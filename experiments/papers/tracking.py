@@ -50,8 +50,8 @@ def run(study: Study) -> Report:
     columns += [f"off by {_LIMITS[-1]} at the end", "a run's median |error|", "mean ESS"]
     report.add_table("The error of the estimated position", ["proposal", *columns], rows)
     report.notes.append(
-        "The paper ranks collapsed first, then optimal, then bootstrap. Its settings and counts "
-        "were not available, so these are ours: both deviations 1, detection probability 0.9, "
+        "The paper ranks collapsed first, then optimal, then bootstrap. The settings here are not "
+        "the paper's: both deviations 1, detection probability 0.9, "
         "and 0.1 false points a unit on a window of 100."
     )
     return report

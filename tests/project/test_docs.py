@@ -1,14 +1,14 @@
-"""The code in the README, the docs, the docstrings and the notebooks runs."""
+"""The code in the README, the docs and the docstrings runs."""
 
 import doctest
-import os
+import inspect
 import re
 import sys
 import types
-from pathlib import Path
 
 import pytest
 from project import PAGES, ROOT, modules
+from public_api import public_names
 
 PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 LINK = re.compile(r"\]\((?!https?:)([^)#\s]*)(?:#([^)]*))?\)")
@@ -37,7 +37,9 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page():
     readme = text_of(PAGES[0])
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+    assert [
+        page for page in PAGES[1:] if f"({page.relative_to(ROOT).as_posix()})" not in readme
+    ] == []
 
 
 @pytest.mark.slow
@@ -48,6 +50,11 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "page", script)
     for block in PYTHON_BLOCK.findall(text_of(page)):
         exec(compile(block, page.name, "exec"), vars(script))
+
+
+def test_every_public_name_has_an_example():
+    names = {name: value for name, value in public_names().items() if not inspect.ismodule(value)}
+    assert [name for name, value in names.items() if ">>> " not in value.__doc__] == []
 
 
 EXAMPLES = [
@@ -63,17 +70,3 @@ EXAMPLES = [
 def test_the_example_of_a_docstring_holds(example, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert doctest.DocTestRunner().run(example).failed == 0
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=name_of)
-def test_a_notebook_runs_without_error_or_warning(path, tmp_path, monkeypatch):
-    nbclient, nbformat = map(pytest.importorskip, ("nbclient", "nbformat"))
-    # The kernel is whichever `python` comes first on the path.
-    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    notebook = nbformat.read(path, as_version=4)
-    nbclient.execute(notebook, cwd=tmp_path, timeout=600)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
-    texts = [output.get("text", "") for output in outputs]
-    assert not [text for text in texts if re.search("(Run|Collapse)Warning", text)]

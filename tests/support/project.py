@@ -8,11 +8,11 @@ import smcjax.experiments
 import smcjax.models
 
 ROOT = Path(__file__).resolve().parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def modules():
-    """Every module of the three floors."""
+    """Every module of the three layers."""
     found = {}
     for package in (smcjax, smcjax.models, smcjax.experiments):
         found[package.__name__] = package
