@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+COLAB := .venv-colab
+WORKERS ?= --numprocesses 2 --dist worksteal
 
-.PHONY: setup demo test test-docs test-long test-slow lint types
+.PHONY: setup demo docs colab-env test test-colab test-docs test-long test-slow lint types
 
 setup: $(VENV)/.installed
 
@@ -14,20 +16,36 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 demo: setup
 	$(BIN)/smcjax demo
 
+# Any warning, such as a broken link or a page outside the navigation, fails the build.
+docs: setup
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/_site . build/site
+	@echo "The site is in build/site/index.html"
+
 test: setup
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(BIN)/pytest $(WORKERS)
 
 # The manual's code, the notebooks, clean installs and the export for CUDA.
 test-docs: setup
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow tests/project -k "not docstring"
+	$(BIN)/pytest $(WORKERS) -m slow tests/project -k "not docstring"
 
-# What CI adds to the quick tests: the slow tests, but for examples and long command-line runs.
-LEFT_OUT := docstring or example_configs or batch_runs or deconvolution_commands or profile_of_a_count
+# What CI adds to the quick tests: the slow tests, but for examples, long command-line runs and
+# the notebooks, which test-colab runs.
+LEFT_OUT := docstring or example_configs or batch_runs or deconvolution_commands or profile_of_a_count or test_notebooks
 test-long: setup
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow -k "not ($(LEFT_OUT))"
+	$(BIN)/pytest $(WORKERS) -m slow -k "not ($(LEFT_OUT))"
 
 test-slow: setup
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
+	$(BIN)/pytest $(WORKERS) -m slow
+
+# Colab's Python and packages, with the wheel installed among them.
+colab-env: setup
+	rm -rf build/colab
+	$(BIN)/python -m build --quiet --outdir build/colab .
+	.ci/colab-env $(COLAB) build/colab/*.whl $(PYTHON)
+
+# tests/core.txt names tests of each main algorithm against an exact answer.
+test-colab: colab-env
+	$(COLAB)/bin/pytest $(WORKERS) -m "" tests/project/test_notebooks.py @tests/core.txt
 
 lint: setup
 	$(BIN)/ruff check .
