@@ -36,7 +36,7 @@ class SIRSCholera(smcjax.DiffusionModel):
         β = transmission (1 + seasonality cos(2π time / 12))
         y ~ N(ρ I, dispersion ρ (1 - ρ) max(I, 1)),    ρ = reporting_rate
 
-    The defaults are the paper's, but for `initial_shares`, which it does not give. After each
+    The defaults are the paper's, except `initial_shares`, which it does not give. After each
     Euler step, of the target and of the guided proposal alike, a negative compartment is set to
     0 and all three are rescaled to sum to N. The floor of one case keeps the variance positive.
 

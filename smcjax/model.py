@@ -14,7 +14,7 @@ class Step(NamedTuple):
 
     Attributes:
         stream: The extended stream, with the shapes and types of the old one.
-        log_weight: The log incremental weight, but for `log_ratio`. `-inf` drops the stream.
+        log_weight: The log incremental weight, without `log_ratio`. `-inf` drops the stream.
         log_ratio: The log of target over proposal, which is the part that truncation caps.
         status: Anything but `Status.OK` fails the run, for example `Status.CAPACITY_EXCEEDED`.
 

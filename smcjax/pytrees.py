@@ -39,7 +39,7 @@ def mixed(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, mixed, dataclasses.field))
 def pytree(cls: _Class) -> _Class:
-    """Make a class a frozen dataclass whose fields, but for the `static` ones, are pytree leaves.
+    """Make a class a frozen dataclass whose fields, except the `static` ones, are pytree leaves.
 
     Arguments may be positional. `__post_init__` runs when an instance is built, and not when JAX
     rebuilds one around traced values.

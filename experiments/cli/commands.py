@@ -103,7 +103,7 @@ def init(
     method: Annotated[str | None, typer.Option(metavar="NAME", help="Such as fit.")] = None,
     data: Data = None,
 ) -> None:
-    """Write a commented config to start from, and on request a model file."""
+    """Write a commented config to start from. It can also write a model file."""
     from smcjax.experiments.cli.starter import write_starter
     from smcjax.experiments.output.terminal import say
 
@@ -157,7 +157,7 @@ def run_demo(
     device: Device = None,
     as_json: Json = False,
 ) -> None:
-    """Compare plain SIS and rejection control on real data. The plot goes to runs/demo."""
+    """Analyse real data with and without rejection control. The plot goes to runs/demo."""
     from smcjax.experiments.cli import actions
 
     _keep_compiled_programs(context)

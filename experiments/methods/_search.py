@@ -196,7 +196,7 @@ def _report(job: Job, options: SearchOptions, start: PyTree, result: smcjax.FitR
     if (noise := result.standard_error_noise) is not None and noise > 0:
         report.notes.append(f"The standard errors have a Monte Carlo error of up to {noise:.0%}.")
     if result.algorithm == "iterated_filtering":
-        why = ", since no gradient can be right for this model" if options.chooses else ""
+        why = ", since this model has no valid gradient" if options.chooses else ""
         report.notes.append(
             f"The search was by iterated filtering{why}. It gives no standard errors: the method "
             '"profile" gives an interval.'

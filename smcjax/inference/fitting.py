@@ -86,7 +86,7 @@ def fit(
             for a network or a panel of over 40 numbers. Iterated filtering never does.
         progress: Called with (filter runs done, runs in all); not inside `jit` or `vmap`.
         checkpoint: A store from which an interrupted search goes on.
-        algorithm: "auto" is "gradient" unless no gradient can be right, as for a model that draws
+        algorithm: "auto" is "gradient" unless no gradient is valid, as for a model that draws
             counts, and then "iterated_filtering". An option of either one also chooses it.
             `result.algorithm` says which ran.
         perturbations: For iterated filtering, the standard deviation of a parameter's move before

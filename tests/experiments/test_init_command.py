@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from command_line import invoke, refusal, summary
 
-from smcjax.experiments.config import load_config
+from smcjax.experiments.config import examples, load_config
 from smcjax.experiments.options import parse
 from smcjax.experiments.plugins import METHODS, MODELS
 
@@ -44,3 +44,8 @@ def test_every_model_gets_a_config_whose_commented_defaults_are_valid_too(model)
     values = tomllib.loads(f"[model]{uncommented}")
     parse(MODELS.load(values["model"].pop("name")).Parameters, values["model"])
     parse(METHODS.load(values["method"].pop("name")).Options, values["method"])
+
+
+def test_the_line_that_lists_an_example_is_a_whole_sentence():
+    lines = [path.read_text(encoding="utf-8").partition("\n")[0] for path in examples().values()]
+    assert [line for line in lines if not re.fullmatch(r"# .*\.", line)] == []

@@ -34,6 +34,9 @@ class Posterior(mcmc.Posterior):
     Its draws have the parameters and the static regression coefficients by name. The methods here
     need "states" in the store, or for all but `components`, "predictor".
 
+    Attributes:
+        data: The model, the series and its dates.
+
     >>> import smcjax
     >>> from smcjax import dglm
     >>> model = dglm.Model(dglm.Poisson(), dglm.level(dglm.InverseGamma(2.0, 0.1)))
