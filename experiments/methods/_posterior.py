@@ -1,13 +1,16 @@
 """What the Markov chain methods share: their options and their report."""
 
 import dataclasses
-from typing import Annotated
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any
 
 import jax
 import numpy as np
 import pydantic
 
 import smcjax
+from smcjax.experiments.config.priors import Prior
 from smcjax.experiments.job import Job
 from smcjax.experiments.options import Count, Section
 from smcjax.experiments.output.columns import named_arrays, scalar_columns
@@ -23,6 +26,22 @@ class ChainOptions(Section):
     num_samples: Count = 1000
     num_warmup: Annotated[int, pydantic.Field(ge=0, lt=2**31)] = 500
     num_chains: Count = 4
+
+
+def chain_arguments(job: Job, options: ChainOptions) -> dict[str, Any]:
+    """The keyword arguments that `pmmh` and `particle_gibbs` share."""
+    sizes = {"num_warmup": options.num_warmup, "num_chains": options.num_chains}
+    return sizes | {"progress": job.progress("Sampling"), "checkpoint": job.checkpoint}
+
+
+def built_priors(
+    given: Mapping[str, Prior], limits: Mapping[str, tuple[float, float]]
+) -> dict[str, smcjax.priors.Prior]:
+    """The library's priors. A beta with no interval of its own needs finite limits."""
+    for name, prior in given.items():
+        if prior.takes_bounds and not all(map(math.isfinite, limits[name])):
+            raise ValueError(f"method.priors.{name} is a beta: set method.bounds.{name} too.")
+    return {name: prior.build(limits[name]) for name, prior in given.items()}
 
 
 def posterior_report(job: Job, posterior: smcjax.Posterior, title: str) -> Report:

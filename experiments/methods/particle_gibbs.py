@@ -1,6 +1,5 @@
 """The posterior of the parameters and of the state's whole path, by particle Gibbs."""
 
-import math
 from typing import Annotated
 
 import numpy as np
@@ -10,7 +9,12 @@ from smcjax.experiments.config.priors import Prior
 from smcjax.experiments.job import Job
 from smcjax.experiments.methods import _sampling as sampling
 from smcjax.experiments.methods._parameters import Limits, ParameterOptions, starting_values
-from smcjax.experiments.methods._posterior import ChainOptions, posterior_report
+from smcjax.experiments.methods._posterior import (
+    ChainOptions,
+    built_priors,
+    chain_arguments,
+    posterior_report,
+)
 from smcjax.experiments.options import Count
 from smcjax.experiments.output.columns import named_arrays, scalar_columns
 from smcjax.experiments.report import Report
@@ -32,24 +36,18 @@ def run(job: Job, options: Options) -> Report:
     """Start every chain at the values in `[model]`."""
     start = starting_values(job, options.priors)
     limits = ParameterOptions(bounds=options.bounds, per_unit=[]).limits(job, start)
-    for name, given in options.priors.items():
-        if given.takes_bounds and not all(map(math.isfinite, limits[name])):
-            raise ValueError(f"method.priors.{name} is a beta: set method.bounds.{name} too.")
     posterior = particle_gibbs(
         job.key,
         job.build_model,
-        {name: given.build(limits[name]) for name, given in options.priors.items()},
+        built_priors(options.priors, limits),
         start,
         job.y,
         options.num_particles,
         options.num_samples,
-        num_warmup=options.num_warmup,
-        num_chains=options.num_chains,
         bounds=limits,
         method=options.paths,
         thin=options.thin,
-        progress=job.progress("Sampling"),
-        checkpoint=job.checkpoint,
+        **chain_arguments(job, options),
     )
     title = f"Particle Gibbs, with {options.num_particles:,} particles"
     report = posterior_report(job, posterior, title)

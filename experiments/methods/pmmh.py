@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from typing import Annotated, Literal
 
 import jax
@@ -20,7 +19,12 @@ from smcjax.experiments.methods._parameters import (
     starting_values,
     unit_note,
 )
-from smcjax.experiments.methods._posterior import ChainOptions, posterior_report
+from smcjax.experiments.methods._posterior import (
+    ChainOptions,
+    built_priors,
+    chain_arguments,
+    posterior_report,
+)
 from smcjax.experiments.options import Count
 from smcjax.experiments.output.columns import named_arrays
 from smcjax.experiments.output.views import plot, to_dataframe
@@ -43,10 +47,7 @@ def run(job: Job, options: Options) -> Report:
     """Start every chain at the values in `[model]`."""
     start = starting_values(job, options.priors)
     limits = options.limits(job, start)
-    for name, given in options.priors.items():
-        if given.takes_bounds and not all(map(math.isfinite, limits[name])):
-            raise ValueError(f"method.priors.{name} is a beta: set method.bounds.{name} too.")
-    prior = {name: given.build(limits[name]) for name, given in options.priors.items()}
+    prior = built_priors(options.priors, limits)
     y, build = observations(job), functools.partial(options.build_model, job)
     longer = _with_future(job, options.forecast) if options.forecast else None
 
@@ -63,13 +64,10 @@ def run(job: Job, options: Options) -> Report:
         y,
         count,
         options.num_samples,
-        num_warmup=options.num_warmup,
-        num_chains=options.num_chains,
         bounds=limits,
         per_unit=options.per_unit,
         keep_paths=options.keep_paths,
-        progress=job.progress("Sampling"),
-        checkpoint=job.checkpoint,
+        **chain_arguments(job, options),
         **options.filter_options(),
     )
     report = posterior_report(job, posterior, f"Particle MCMC, with {count:,} particles")
