@@ -49,8 +49,9 @@ from smcjax.parallel import batch
 from smcjax.platforms import by_platform
 from smcjax.pytrees import pytree, static
 from smcjax.samplers.gibbs import particle_gibbs
+from smcjax.samplers.nested import SMC2, smc2
 from smcjax.samplers.quasi import sqmc
-from smcjax.samplers.results import EvidenceResult
+from smcjax.samplers.results import EvidenceResult, SMC2Result
 from smcjax.samplers.tempering import temper
 from smcjax.scans import kalman_scan
 from smcjax.sequential.adapters import auxiliary, bootstrap, guided
@@ -88,6 +89,7 @@ from smcjax.weights.thresholds import Threshold, fixed_thresholds, weight_mix, w
 from smcjax.weights.truncation import Truncation, truncate
 
 __all__ = [
+    "SMC2",
     "Checkpoint",
     "CollapseWarning",
     "CompartmentModel",
@@ -117,6 +119,7 @@ __all__ = [
     "RejectionState",
     "RunError",
     "RunWarning",
+    "SMC2Result",
     "Schedule",
     "SmoothingResult",
     "StateSpaceModel",
@@ -180,6 +183,7 @@ __all__ = [
     "replay_paths",
     "resample",
     "simulate",
+    "smc2",
     "smooth",
     "sqmc",
     "standard_error",

@@ -94,6 +94,7 @@ ENTRY_POINTS: dict[str, Callable[[jax.Array, np.ndarray], object]] = {
         key, volatility, _prior(), PARAMS, y[:SHORT], 10, 200, num_warmup=200
     ),
     "temper": _temper,
+    "smc2": lambda key, y: smcjax.smc2(key, volatility, _prior(), y[:50], FEW),
     "sqmc": lambda key, y: smcjax.sqmc(key, MODEL, y, 256),
     "rejection_control": lambda key, y: smcjax.rejection_control(key, MODEL, y[:20], PARTICLES),
     "local_monte_carlo": lambda key, y: smcjax.local_monte_carlo(

@@ -19,6 +19,7 @@ class Options(Section):
 
     num_particles: Count = 1024
     proposal: sampling.Proposal = "bootstrap"
+    chunk_size: Count | None = None
     record: sampling.Record = sampling.Record()
 
 
@@ -45,4 +46,4 @@ def _filter(
     key: jax.Array, model: Model, y: PyTree, options: Options, **extras: Any
 ) -> FilterResult:
     system = sampling.SamplerOptions(proposal=options.proposal).system(model)
-    return sqmc(key, system, y, options.num_particles, **extras)
+    return sqmc(key, system, y, options.num_particles, chunk_size=options.chunk_size, **extras)

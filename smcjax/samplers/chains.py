@@ -24,24 +24,28 @@ class Points(NamedTuple):
         position: Shape (n, d), or the values themselves under a user's kernel.
         log_base: The log prior, and the log likelihood of the data that are wholly taken in.
         log_latest: The log likelihood that is being taken in.
+        filter: In SMC², each particle's filter, whose estimates those likelihoods are.
     """
 
     position: PyTree
     log_base: jax.Array
     log_latest: jax.Array
+    filter: PyTree = None
+
+    def log_tempered(self, exponent: Scalar) -> jax.Array:
+        """The log of the latest likelihood to that power, where even 0⁰ is 1."""
+        return jnp.where(exponent > 0, exponent * self.log_latest, 0.0)
 
     def log_ratio(self, other: "Points", exponent: Scalar) -> jax.Array:
         """The log of the target here over that at `other`; -inf where this one is not finite."""
-        ratio = self.log_base - other.log_base + exponent * (self.log_latest - other.log_latest)
-        is_finite = jnp.isfinite(self.log_base) & jnp.isfinite(self.log_latest)
+        here = self.log_tempered(exponent)
+        ratio = self.log_base - other.log_base + (here - other.log_tempered(exponent))
+        is_finite = jnp.isfinite(self.log_base) & jnp.isfinite(here)
         return jnp.where(is_finite & ~jnp.isnan(ratio), ratio, -jnp.inf)
 
 
 Transition: TypeAlias = Callable[[Points, PyTree, Scalar], tuple[Points, PyTree]]
-"""One step of all chains, from their points, the kernel's own state and the step's number.
-
-The numbers are negative during burn-in.
-"""
+"""One step of all chains, from their points, the kernel's own state and the step's number."""
 
 
 class Chains(NamedTuple):
@@ -53,53 +57,75 @@ class Chains(NamedTuple):
     has_mixed: Scalar
 
 
+class _Run(NamedTuple):
+    """`number` counts all steps, and `length` those since the burn-in."""
+
+    points: Points
+    kernel_state: PyTree
+    kept: Points
+    number: Scalar
+    length: Scalar
+
+
 def run_chains(
     transition: Transition,
     starts: Points,
     kernel_state: PyTree,
     *,
     num_kept: int,
-    burn_in: Scalar | int,
-    max_length: Scalar,
+    is_warm: Callable[[PyTree, Scalar], Scalar],
+    max_length: Callable[[PyTree], Scalar],
     watched: Callable[[Points], jax.Array],
+    stride: int = 1,
 ) -> Chains:
-    """Run a chain from each start until the quantities `watched`, shape (n, k), have mixed."""
+    """Run a chain from each start until the quantities `watched`, shape (n, k), have mixed.
+
+    The burn-in lasts until `is_warm(kernel_state, number)`, after which `max_length(kernel_state)`
+    may be zero. A GPU waits for the host once in `stride` steps, which has to divide both the
+    burn-in and `num_kept`.
+    """
 
     def flat(kept: Points) -> Points:
         return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), kept)
 
-    def lengthen(loop: tuple[Points, Chains]) -> tuple[Points, Chains]:
-        points, (kept, kernel_state, done, _) = loop
-        length = jnp.maximum(2 * done, num_kept)
-        spacing = length // num_kept
+    def lengthen(loop: tuple[_Run, Scalar]) -> tuple[_Run, Scalar]:
+        run = loop[0]
+        goal = jnp.maximum(2 * run.length, num_kept)
 
-        def step(number: Scalar, carry: tuple) -> tuple:
-            points, kernel_state = transition(carry[0], carry[1], number)
-            slot = jnp.maximum(number, 0) // spacing
+        def step(_: Scalar, run: _Run) -> _Run:
+            counts = is_warm(run.kernel_state, run.number).astype(jnp.int32)
+            points, kernel_state = transition(run.points, run.kernel_state, run.number)
+            slot = run.length // (goal // num_kept)
             kept = jax.tree.map(
                 lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, slot, 1),
-                carry[2],
+                run.kept,
                 points,
             )
-            return points, kernel_state, kept
+            return _Run(points, kernel_state, kept, run.number + 1, run.length + counts)
 
-        kept = jax.tree.map(lambda rows: jnp.concatenate([rows[:, 1::2]] * 2, axis=1), kept)
-        first = jnp.where(done == 0, -jnp.int32(burn_in), done)
-        points, kernel_state, kept = lax.fori_loop(
-            first, length, step, (points, kernel_state, kept)
+        def goes_on(run: _Run) -> Scalar:
+            is_wanted = (run.length < goal) & (goal <= max_length(run.kernel_state))
+            return is_wanted | ~is_warm(run.kernel_state, run.number)
+
+        halved = jax.tree.map(lambda rows: jnp.concatenate([rows[:, 1::2]] * 2, axis=1), run.kept)
+        run = lax.while_loop(
+            goes_on,
+            lambda run: lax.fori_loop(0, stride, step, run),
+            run._replace(kept=halved),
         )
-        values = watched(flat(kept))
+        values = watched(flat(run.kept))
         worst = jnp.max(inefficiency(values.reshape(-1, num_kept, values.shape[-1])))
-        return points, Chains(kept, kernel_state, length, worst <= _TOLERATED_INEFFICIENCY)
+        return run, (run.length > 0) & (worst <= _TOLERATED_INEFFICIENCY)
 
-    def is_short(loop: tuple[Points, Chains]) -> Scalar:
-        chains = loop[1]
-        return (chains.length == 0) | (~chains.has_mixed & (chains.length <= max_length // 2))
+    def is_short(loop: tuple[_Run, Scalar]) -> Scalar:
+        run, has_mixed = loop
+        has_room = jnp.maximum(2 * run.length, num_kept) <= max_length(run.kernel_state)
+        return (run.number == 0) | (~has_mixed & has_room)
 
     room = jax.tree.map(lambda leaf: jnp.repeat(leaf[:, None], num_kept, axis=1), starts)
-    start = starts, Chains(room, kernel_state, jnp.int32(0), jnp.bool_(False))
-    chains = lax.while_loop(is_short, lengthen, start)[1]
-    return chains._replace(kept=flat(chains.kept))
+    start = _Run(starts, kernel_state, room, jnp.int32(0), jnp.int32(0)), jnp.bool_(False)
+    run, has_mixed = lax.while_loop(is_short, lengthen, start)
+    return Chains(flat(run.kept), run.kernel_state, run.length, has_mixed)
 
 
 def inefficiency(values: jax.Array) -> jax.Array:

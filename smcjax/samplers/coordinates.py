@@ -13,6 +13,8 @@ from jax.flatten_util import ravel_pytree
 
 from smcjax.annotations import Key, PyTree, Scalar
 from smcjax.inputs import concrete
+from smcjax.keys import draw_seeds, key_at
+from smcjax.parallel.chunks import map_in_chunks
 from smcjax.priors.base import Prior, as_prior, is_prior
 from smcjax.priors.families import inside
 from smcjax.priors.joint import JointPrior
@@ -72,6 +74,16 @@ class Coordinates:
     def draw(self, key: Key) -> jax.Array:
         """The position of a draw from the prior."""
         return ravel_pytree(self._free(self.prior.sample(key)))[0].astype(float)
+
+    def draw_many(self, key: Key, count: int) -> jax.Array:
+        """An even number of such positions, shape (count, d)."""
+        seed = draw_seeds(key, 1)[0]
+
+        def draw(number: Scalar) -> jax.Array:
+            return self.draw(key_at(seed, 0, number, "threefry2x32"))
+
+        # A loop of two turns keeps XLA from compiling the prior's sampler into each of its uses.
+        return map_in_chunks(draw, count // 2)(jnp.arange(count, dtype=jnp.int32))
 
     def locate(self, position: jax.Array) -> tuple[PyTree, Scalar]:
         """The value at a position, always within the support, and the position's log density."""

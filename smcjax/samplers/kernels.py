@@ -1,28 +1,35 @@
 """Markov kernels that take their scale and shape from the particles."""
 
+import functools
+import math
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from smcjax.annotations import Key, Scalar
-from smcjax.linalg import cholesky, matmul
+from smcjax.annotations import Key, Scalar, Seed
+from smcjax.keys import key_at
+from smcjax.linalg import cholesky, invert_lower, matmul
+from smcjax.platforms import by_platform
 from smcjax.pytrees import select, take
 from smcjax.samplers.chains import Points
+from smcjax.samplers.fusion import once
 
-_MOST_LEAPFROGS = 12
+_MOST_LEAPFROGS, _LEAPFROGS_ON_A_GPU = 12, 6
 # A quarter of a turn takes a normal target to an independent point.
 _TRAJECTORY = 1.5
 _HAMILTONIAN_ACCEPTANCE, _WALK_ACCEPTANCE = 0.72, 0.28
 _DRAWS_FOR_QUARTILES = 128
+_LOCAL, _LEAP = range(2)
 
 
 class Shape(NamedTuple):
-    """Equally weighted positions (n, d), their scales, and their correlations' root."""
+    """Equally weighted positions (n, d), their centre and scales, and their correlations' root."""
 
     pool: jax.Array
+    centre: jax.Array
     scales: jax.Array
     root: jax.Array
 
@@ -45,21 +52,57 @@ class Shape(NamedTuple):
         ridge = 16 * size * jnp.finfo(pool.dtype).eps + (size / count) ** 2
         correlations = jnp.where(jnp.eye(size, dtype=bool), 1 + ridge, correlations)
         root = cholesky(correlations, min_pivot=ridge)
-        return cls(pool, unit * spread, root)
+        return cls(pool, middle + unit * mean, unit * spread, root)
 
     def stretch(self, standard: jax.Array) -> jax.Array:
         """Rows of unit covariance as rows with the sample's covariance."""
         return self.scales * matmul(standard, self.root.T)
 
-    def differences(self, key: Key, count: int) -> jax.Array:
-        """Differences of random pairs: a symmetric step that can reach from one mode to another."""
-        first, second = take(self.pool, jax.random.randint(key, (2, count), 0, len(self.pool)))
+    def differences(self, pairs: jax.Array) -> jax.Array:
+        """For random words (2, n), a symmetric step that can reach from one mode to another."""
+        first, second = take(self.pool, (pairs % len(self.pool)).astype(jnp.int32))
         return first - second
 
+    def draw_student(self, key: Key, count: int) -> jax.Array:
+        """Draws from a Student law that is fitted to the sample."""
+        size = len(self.root)
+        normals = jax.random.normal(key, (size + self._freedom, count)).T
+        widths = lax.rsqrt(jnp.mean(normals[:, size:] ** 2, axis=1, keepdims=True))
+        return self.centre + self.stretch(widths * normals[:, :size])
 
-def accepts(key: Key, log_ratios: jax.Array) -> jax.Array:
-    """Metropolis's decisions. NaN is a refusal."""
-    return -jax.random.exponential(key, log_ratios.shape) < log_ratios
+    def log_student(self, positions: jax.Array) -> jax.Array:
+        """The log density of `draw_student` at each row."""
+        size, half = len(self.root), self._freedom / 2
+        standard = matmul((positions - self.centre) / self.scales, invert_lower(self.root).T)
+        log_volume = jnp.sum(jnp.log(self.scales)) + jnp.sum(jnp.log(jnp.diag(self.root)))
+        log_height = math.lgamma(half + size / 2) - math.lgamma(half)
+        log_height -= size / 2 * math.log(2 * math.pi * half)
+        distances = jnp.sum(standard**2, axis=1) / self._freedom
+        return log_height - log_volume - (half + size / 2) * jnp.log1p(distances)
+
+    @property
+    def _freedom(self) -> int:
+        """In many dimensions, heavy tails would put most draws where a normal target has none."""
+        return 4 + len(self.root)
+
+
+class _Noise(NamedTuple):
+    """What one step draws. The momenta are one long row, which a CPU draws far faster."""
+
+    jitter: jax.Array
+    thresholds: jax.Array
+    pairs: jax.Array
+    momenta: jax.Array
+
+    @classmethod
+    def of(cls, seed: Seed, number: Scalar, count: int, size: int) -> Self:
+        key = functools.partial(key_at, seed, number)
+        return cls(
+            jax.random.uniform(key(0), (2, count)),
+            -jax.random.exponential(key(1), (2, count)),
+            jax.random.bits(key(2), (2, count), jnp.uint32),
+            jax.random.normal(key(3), (count * size,)),
+        )
 
 
 class Tuning(NamedTuple):
@@ -70,22 +113,27 @@ class Tuning(NamedTuple):
     accepted: Scalar
 
 
+_Carry: TypeAlias = tuple[Points, Tuning]
+
+
 def local_move_and_leap(
-    key: Key,
+    seed: Seed,
     evaluate: Callable[[jax.Array], tuple[Points, jax.Array | None]],
     shape: Shape,
     exponent: Scalar,
+    burn_in: int,
     points: Points,
     tuning: Tuning,
-    adapts: Scalar,
+    number: Scalar,
 ) -> tuple[Points, Tuning]:
     """A Hamiltonian move, or with no gradients a random walk, and then a leap by a difference.
 
     Both are leapfrog trajectories, of which a walk and a leap have one step and feel no force. So
-    the target is compiled once.
+    the target is compiled once. The step size adapts while `number` is below `burn_in`.
     """
     count, size = points.position.shape
-    has_forces = tuning.gradients is not None
+    has_forces, adapts = tuning.gradients is not None, number < burn_in
+    noise = once(functools.partial(_Noise.of, seed, number, count, size), number)
 
     def kicked(momenta: jax.Array, gradients: jax.Array | None, sizes: jax.Array) -> jax.Array:
         if gradients is None:
@@ -94,14 +142,12 @@ def local_move_and_leap(
         forces = jnp.where(jnp.isfinite(gradients), gradients * shape.scales, 0.0)
         return momenta + sizes / 2 * matmul(forces, shape.root)
 
-    def move(turn: Scalar, carry: tuple[Points, Tuning]) -> tuple[Points, Tuning]:
-        points, tuning = carry
-        keys, is_local = jax.random.split(jax.random.fold_in(key, turn), 4), turn == 0
-        jitter = jax.random.uniform(keys[0], (count, 1))
+    def move(turn: Scalar, num_steps: Scalar | int, points: Points, tuning: Tuning) -> _Carry:
+        is_local, jitter = turn == _LOCAL, noise.jitter[turn][:, None]
         sizes = jnp.where(is_local, tuning.step_size * (0.5 + jitter), 0.0)
         # A whole difference changes mode, and a shortened one suits many dimensions.
-        leaps = jnp.where(jitter < 0.5, 1.0, 1.7 / size**0.5) * shape.differences(keys[1], count)
-        momenta = jax.random.normal(keys[2], (count, size))
+        leaps = jnp.where(jitter < 0.5, 1.0, 1.7 / size**0.5) * shape.differences(noise.pairs)
+        momenta = noise.momenta.reshape(count, size)  # of no effect on a leap
 
         def leapfrog(_: Scalar, state: tuple) -> tuple:
             points, gradients, momenta = state
@@ -110,12 +156,10 @@ def local_move_and_leap(
             points, gradients = evaluate(points.position + steps)
             return points, gradients, kicked(momenta, gradients, sizes)
 
-        needed = jnp.clip(jnp.round(_TRAJECTORY / tuning.step_size), 1, _MOST_LEAPFROGS)
-        num_steps = jnp.where(is_local, needed.astype(jnp.int32), 1) if has_forces else 1
         start = points, tuning.gradients, momenta
         proposed, gradients, final = lax.fori_loop(0, num_steps, leapfrog, start)
         kinetic = jnp.sum((momenta - final) * (momenta + final), axis=1) / 2
-        accepted = accepts(keys[3], proposed.log_ratio(points, exponent) + kinetic)
+        accepted = noise.thresholds[turn] < proposed.log_ratio(points, exponent) + kinetic
         points, gradients = select(accepted, (proposed, gradients), start[:2])
 
         rate = jnp.mean(accepted, dtype=float)
@@ -124,4 +168,23 @@ def local_move_and_leap(
         total = tuning.accepted + jnp.where(is_local & ~adapts, rate, 0.0)
         return points, Tuning(step_size, gradients, total)
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(2), move, (points, tuning))
+    def as_far_as_needed(points: Points, tuning: Tuning) -> _Carry:
+        needed = jnp.clip(jnp.round(_TRAJECTORY / tuning.step_size), 1, _MOST_LEAPFROGS)
+
+        def take_turn(turn: Scalar, carry: _Carry) -> _Carry:
+            num_steps = jnp.where(turn == _LOCAL, needed.astype(jnp.int32), 1)
+            return move(turn, num_steps if has_forces else 1, *carry)
+
+        return lax.fori_loop(jnp.int32(0), jnp.int32(2), take_turn, (points, tuning))
+
+    def with_a_fixed_count(points: Points, tuning: Tuning) -> _Carry:
+        """A GPU would wait for the host at every leapfrog of a trajectory of unknown length."""
+        step_size = jnp.minimum(tuning.step_size, _TRAJECTORY / _LEAPFROGS_ON_A_GPU)
+        tuning = tuning._replace(step_size=step_size)
+        return move(
+            jnp.int32(_LEAP), 1, *move(jnp.int32(_LOCAL), _LEAPFROGS_ON_A_GPU, points, tuning)
+        )
+
+    if not has_forces:
+        return as_far_as_needed(points, tuning)
+    return by_platform(points, tuning, cpu=as_far_as_needed, gpu=with_a_fixed_count)

@@ -14,7 +14,8 @@ from smcjax.inputs import as_function, split_series
 from smcjax.keys import draw_seeds
 from smcjax.loop import Progress
 from smcjax.model import Model
-from smcjax.pytrees import take
+from smcjax.platforms import by_platform
+from smcjax.pytrees import select, take
 from smcjax.samplers.hilbert import hilbert_order
 from smcjax.samplers.sobol import MAX_POINTS, point_keys
 from smcjax.sequential.filter import ParticleFilter
@@ -37,6 +38,7 @@ def sqmc(
     *,
     record: RecordLike = None,
     order_by: Feature = None,
+    chunk_size: int | None = None,
     progress: Progress | None = None,
 ) -> FilterResult:
     """Filter with evenly spread points in place of random numbers, for a far smaller error.
@@ -49,7 +51,7 @@ def sqmc(
     function of its noise. A model that draws by rejection is still filtered correctly.
 
     Args:
-        key, model, y, record, progress: As for `particle_filter`.
+        key, model, y, record, chunk_size, progress: As for `particle_filter`.
         num_particles: The number of particles N, up to 2²⁰. A power of 2 is best.
         order_by: A function of one particle: the few numbers by which to sort, where only those
             shape its future. By default, all of it.
@@ -62,9 +64,14 @@ def sqmc(
     """
     if order_by is not None:
         order_by = as_function("order_by", order_by, "of one particle")
-    select = Partial(_select, order_by)
     sampler = ParticleFilter.of(
-        model, num_particles, record=record, select=select, mutate=_mutate, unbiased=True
+        model,
+        num_particles,
+        record=record,
+        chunk_size=chunk_size,
+        select=Partial(_select, order_by),
+        mutate=_mutate,
+        unbiased=True,
     )
     if sampler.num_particles > MAX_POINTS:
         raise ValueError(f"num_particles must be at most {MAX_POINTS:,}, got {num_particles:,}.")
@@ -82,13 +89,18 @@ def _select(
 
     def start_evenly() -> PyTree:
         return _from_points(
-            lambda keys: propagator.adopt(jax.vmap(propagator.system.init)(keys)),
+            lambda keys: propagator.adopt(propagator.each(propagator.system.init)(keys)),
             lambda: state.streams,
             state,
             _START,
         )
 
-    state = replace(state, streams=lax.cond(state.seen == 0, start_evenly, lambda: state.streams))
+    # A GPU would wait for the host at a branch, which costs more than drawing in vain.
+    streams = by_platform(
+        cpu=lambda: lax.cond(state.seen == 0, start_evenly, lambda: state.streams),
+        gpu=lambda: select(state.seen == 0, start_evenly(), state.streams),
+    )
+    state = replace(state, streams=streams)
     first = first_stage(propagator, state, y)
     log_odds = None if first is None else first.log_odds
     seen_as = state.particles if order_by is None else propagator.whole(state.particles)

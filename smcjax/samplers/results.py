@@ -11,6 +11,7 @@ from smcjax.errors import RunWarning
 from smcjax.printing import Printable, Summary
 from smcjax.pytrees import leaf_name, pytree
 from smcjax.samplers.stages import Cloud, Stages
+from smcjax.sequential.records import Moments
 from smcjax.weights.summaries import normalise
 
 _MAX_PRINTED_ROWS = 24
@@ -19,7 +20,7 @@ _QUANTILES = {"2.5%": 0.025, "median": 0.5, "97.5%": 0.975}
 
 @pytree
 class EvidenceResult(Weighted, Printable):
-    """What `temper` returns.
+    """What `temper` returns, and `smc2` with more.
 
     Attributes:
         log_evidence: The estimate of log p(data). It is -inf if no particle explains the data, and
@@ -28,12 +29,12 @@ class EvidenceResult(Weighted, Printable):
             collapse or where the chains did not mix, since the estimate may then be biased.
         particles: Draws laid out like the prior, with N in front.
         log_weights: Their normalised log weights, shape (N,).
-        running_log_evidence: The log evidence after each batch, shape (T,).
+        running_log_evidence: The log evidence after each batch or observation, shape (T,).
         stages: The exponent, the acceptance rate and the chains' length at each move.
         status: A `Status`, as an integer.
         failed_at, collapsed_at, unmixed_at: The first step that failed, at which a few particles
-            carried all the weight, and whose chains were cut short; or -1. A step is a batch, or
-            a stage where the data come all at once.
+            carried all the weight, and whose chains were cut short; or -1. A step is a batch or
+            an observation, and a stage where the data come all at once.
 
     >>> import smcjax
     >>> prior = {"x": smcjax.priors.Normal(0.0, 1.0)}
@@ -74,10 +75,12 @@ class EvidenceResult(Weighted, Printable):
             return super()._doubts()
         warning = RunWarning(
             f"The chains did not mix at step {steps[steps >= 0].min()}, so the evidence may be "
-            f"biased and its error is given as inf. Raise max_chain_length, reparameterise the "
-            "model, or pass a kernel that suits it."
+            f"biased and its error is given as inf. {self._remedy_for_short_chains()}"
         )
         return [*super()._doubts(), warning]
+
+    def _remedy_for_short_chains(self) -> str:
+        return "Raise max_chain_length, reparameterise the model, or pass a kernel that suits it."
 
     def _remedy(self, step: int) -> str:
         return (
@@ -99,16 +102,66 @@ class EvidenceResult(Weighted, Printable):
         return Summary(title, self._facts() | self._health(), table)
 
     def _facts(self) -> dict[str, str]:
-        error, count = float(self.log_evidence_error), int(self.stages.num_moves)
+        error, is_done = float(self.log_evidence_error), np.asarray(self.stages.length) > 0
         margin = f"± {error:.3f}" if math.isfinite(error) else "(its error cannot be estimated)"
-        facts = {"log evidence": f"{self.log_evidence:.3f} {margin}", "moves": f"{count}"}
-        if count:
-            rates = np.asarray(self.stages.acceptance)[:count]
+        facts = {"log evidence": f"{self.log_evidence:.3f} {margin}", "moves": f"{is_done.sum()}"}
+        if is_done.any():
+            rates = np.asarray(self.stages.acceptance)[is_done]
             facts["moves"] += f", by chains of up to {np.max(self.stages.length)} steps"
             facts["accepted"] = f"{rates.min():.0%} to {rates.max():.0%}"
         if self.unmixed_at >= 0:
             facts["not mixed"] = f"at step {self.unmixed_at}: the result may be far off"
         return facts
+
+
+@pytree
+class SMC2Result(EvidenceResult):
+    """What `smc2` returns: the fields of `EvidenceResult`, and these.
+
+    Attributes:
+        ess: The effective number of parameter particles after each observation, shape (T,).
+        num_state_particles: The size of their filters after each observation, shape (T,).
+        parameter_moments: The `mean` and `variance` of the parameters given y[0..t], laid out like
+            the prior with T in front.
+        state_moments: Likewise for x[t], with the parameters integrated out.
+        states: With each of `particles`, a draw of the last state, from which `forecast` starts.
+        seen: How many observations were taken in.
+
+    >>> import smcjax
+    >>> def build(noise):
+    ...     return smcjax.models.local_level(0.1, noise, 0.0, 1.0)
+    >>> prior, y = smcjax.priors.Exponential(1.0), [0.5, -1.0, 1.5]
+    >>> result = smcjax.smc2(jax.random.key(0), build, prior, y, 300, max_state_particles=128)
+    >>> smcjax.forecast(jax.random.key(1), build, result, 5).states.shape
+    (5, 300, 1)
+    """
+
+    ess: PerStep
+    num_state_particles: PerStep
+    parameter_moments: Moments
+    state_moments: Moments
+    states: Particles
+    seen: Scalar
+
+    def _facts(self) -> dict[str, str]:
+        sizes = np.unique(self.num_state_particles)
+        facts = {"observations": f"{self.seen}"} | super()._facts()
+        if len(sizes := sizes[sizes > 0]):
+            facts["filters"] = f"{', then '.join(map(str, sizes))} particles each"
+        return facts
+
+    def _remedy_for_short_chains(self) -> str:
+        return (
+            "Raise max_state_particles if the filters grew to it, or use smcjax.guided. Otherwise "
+            "raise max_chain_length, or reparameterise the model."
+        )
+
+    def _remedy(self, step: int) -> str:
+        return (
+            "Check that observation for an outlier, and the prior and the first state's law "
+            "against the data. Otherwise raise max_state_particles or num_particles, or use "
+            "smcjax.guided."
+        )
 
 
 def reported(cloud: Cloud, num_particles: int) -> Indices:

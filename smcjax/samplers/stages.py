@@ -1,9 +1,10 @@
-"""Taking a likelihood into a weighted sample by stages.
+"""Taking a likelihood into a weighted sample by stages, which tempering and SMC² share.
 
 Each stage raises the likelihood's exponent as far as the effective sample size allows. Unless that
 was all the way, it then resamples the starts of a few chains, whose states are the next sample.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self, TypeAlias, TypeVar
 
@@ -14,7 +15,9 @@ from jax import lax
 from smcjax.annotations import Indices, Key, LogWeights, PyTree, Scalar, Seed
 from smcjax.collapse import first_collapse, has_collapsed
 from smcjax.keys import draw_seeds, key_at
+from smcjax.pytrees import select
 from smcjax.samplers.chains import Points
+from smcjax.samplers.fusion import once
 from smcjax.sequential.streams import reweigh
 from smcjax.status import Status
 from smcjax.tally import Tally
@@ -25,6 +28,7 @@ MAX_STAGES = 1000
 _FEWEST_CHAINS = 16
 _LEAST_EXPONENT = 1e-30
 _BISECTIONS = 14
+_MOST_STANDARD_ERRORS = 4.0
 
 _Carry = TypeVar("_Carry")
 
@@ -33,7 +37,7 @@ def when(condition: Scalar, change: Callable[[_Carry], _Carry], carry: _Carry) -
     """`change(carry)` if the condition holds.
 
     Unlike a branch, a loop of one turn copies nothing, and costs nothing under `vmap` where no
-    member needs it.
+    member needs it. But XLA does in any case whatever `change` computes from constants alone.
     """
     return lax.fori_loop(jnp.int32(0), condition.astype(jnp.int32), lambda _, c: change(c), carry)
 
@@ -48,10 +52,10 @@ class Stages(NamedTuple):
 
     Attributes:
         num_moves: The number of moves.
-        step: The batch that was being taken in, shape (1000,).
+        step: The batch or the observation that was being taken in, shape (1000,).
         exponent: The power of its likelihood.
         acceptance: The share of the proposals that were accepted.
-        length: The steps that each chain took.
+        length: The steps that each chain took; 0 if SMC² gave the move up for larger filters.
     """
 
     num_moves: Scalar
@@ -61,23 +65,32 @@ class Stages(NamedTuple):
     length: jax.Array
 
 
+class Gap(NamedTuple):
+    """Another estimate of the log evidence less that of the stages, and its own variance."""
+
+    value: Scalar
+    variance: Scalar
+
+
 class _Variance(NamedTuple):
     """The variance of the log evidence, from how unevenly the chains share the weight.
 
     `own` treats the stages as independent. `shared` adds the covariance of each chain with its
     ancestors, whose summed deviations are `inherited`; it matters where modes keep chains apart.
+    `discord` is the square of the latest `Gap`, if that was too large to be chance.
     """
 
     own: Scalar
     shared: Scalar
     inherited: jax.Array
+    discord: Scalar
 
     def including(self, log_weights: LogWeights) -> "_Variance":
         count = len(self.inherited)
         deviations = jnp.sum(jax.nn.softmax(log_weights).reshape(count, -1), axis=1) - 1 / count
         own = self.own + jnp.sum(deviations**2) * count / (count - 1)
         shared = self.shared + 2 * jnp.sum(deviations * self.inherited)
-        return _Variance(own, shared, self.inherited + deviations)
+        return _Variance(own, shared, self.inherited + deviations, self.discord)
 
 
 class Cloud(NamedTuple):
@@ -101,7 +114,7 @@ class Cloud(NamedTuple):
     def of(cls, key: Key, points: Points, num_chains: int, kernel_state: PyTree) -> Self:
         """Equally weighted draws from the prior."""
         zero, never = jnp.zeros((), float), jnp.int32(-1)
-        variance = _Variance(zero, zero, jnp.zeros(num_chains, float))
+        variance = _Variance(zero, zero, jnp.zeros(num_chains, float), zero)
         rows = (jnp.zeros(MAX_STAGES, kind) for kind in (jnp.int32, float, float, jnp.int32))
         progress = Tally.empty(), variance, Stages(jnp.int32(0), *rows), never, never
         weights = jnp.zeros_like(points.log_base)
@@ -110,9 +123,36 @@ class Cloud(NamedTuple):
     @property
     def log_evidence_error(self) -> Scalar:
         """The standard error, or inf where failure, collapse or short chains could bias it."""
-        own, shared, _ = self.variance.including(self.log_weights)
+        own, shared, _, discord = self.variance.including(self.log_weights)
         is_sound = self.tally.ok & (self.collapsed_at < 0) & (self.unmixed_at < 0)
-        return jnp.where(is_sound, jnp.sqrt(own + jnp.maximum(shared, 0)), jnp.inf)
+        variance = jnp.maximum(own + jnp.maximum(shared, 0), discord)
+        return jnp.where(is_sound, jnp.sqrt(variance), jnp.inf)
+
+    def refined(self, gap: Gap) -> "Cloud":
+        """An equally weighted cloud, with both estimates of its evidence weighted by precision.
+
+        Where they disagree, that of the stages stands, and its error grows to their difference.
+        """
+        own, shared, inherited, discord = self.variance
+        before = own + jnp.maximum(shared, 0)
+        is_usable = jnp.isfinite(self.log_evidence_error + gap.value + gap.variance)
+        agrees = is_usable & (gap.value**2 < _MOST_STANDARD_ERRORS**2 * (before + gap.variance))
+        share = before / (before + gap.variance)
+        together = _Variance(share * gap.variance, 0 * shared, (1 - share) * inherited, 0 * discord)
+        apart = self.variance._replace(discord=jnp.where(is_usable, gap.value**2, discord))
+        total = self.tally.total + jnp.where(agrees, share * gap.value, 0.0)
+        return self._replace(
+            tally=self.tally._replace(total=total), variance=select(agrees, together, apart)
+        )
+
+    def unless(self, condition: Scalar, other: "Cloud") -> "Cloud":
+        """This cloud, or the other if the condition holds. Any filters are this cloud's."""
+
+        def bare(cloud: Cloud) -> Cloud:
+            return cloud._replace(points=cloud.points._replace(filter=None))
+
+        chosen = select(condition, bare(other), bare(self))
+        return chosen._replace(points=chosen.points._replace(filter=self.points.filter))
 
     def facing(self, log_latest: jax.Array) -> "Cloud":
         """The same sample, with a new likelihood still to be taken in."""
@@ -130,6 +170,7 @@ class Moved(NamedTuple):
     acceptance: Scalar
     length: Scalar
     has_mixed: Scalar
+    gap: Gap | None = None
 
 
 Move: TypeAlias = Callable[[Seed, Cloud, Indices, Indices], Moved]
@@ -153,30 +194,46 @@ def take_in(
 
     def stage(cloud: Cloud) -> Cloud:
         date = cloud.stages.num_moves if step is None else step
-        cloud = _reweighed(cloud, _next_exponent(cloud, ess_share), date)
-        is_due = cloud.tally.ok & ((cloud.exponent < 1) | ends_moved)
-        return when(is_due, lambda cloud: _moved(cloud, move, date), cloud)
+        cloud = raised(cloud, ess_share, date)
+        return moved_if(cloud.tally.ok & ((cloud.exponent < 1) | ends_moved), cloud, move, date)
 
     return lax.while_loop(lambda cloud: cloud.tally.ok & (cloud.exponent < until), stage, cloud)
+
+
+def raised(cloud: Cloud, ess_share: Scalar, date: Scalar) -> Cloud:
+    """The first half of a stage: the cloud at the highest exponent that its weights bear."""
+    return _reweighed(cloud, _next_exponent(cloud, ess_share), date)
+
+
+def moved_if(is_due: Scalar, cloud: Cloud, move: Move, date: Scalar) -> Cloud:
+    """The second half of a stage: the cloud resampled and moved."""
+    return when(is_due, lambda cloud: _moved(cloud, move, date), cloud)
+
+
+def taken_in_if_bearable(cloud: Cloud, ess_share: Scalar, date: Scalar) -> Cloud:
+    """The usual outcome of a small observation, reached without entering a loop."""
+    is_due = cloud.tally.ok & _is_bearable(cloud, 1 - cloud.exponent, ess_share)
+    return cloud.unless(is_due, _reweighed(cloud, jnp.ones((), float), date))
+
+
+def _is_bearable(cloud: Cloud, rise: Scalar, ess_share: Scalar) -> Scalar:
+    log_weights = reweigh(cloud.log_weights, rise * cloud.points.log_latest)
+    return summarise(log_weights).ess >= ess_share * len(log_weights)
 
 
 def _next_exponent(cloud: Cloud, ess_share: Scalar) -> Scalar:
     """The highest that keeps the ESS. If none does, the least, which drops what is impossible."""
 
-    def is_bearable(rise: Scalar) -> Scalar:
-        log_weights = reweigh(cloud.log_weights, rise * cloud.points.log_latest)
-        return summarise(log_weights).ess >= ess_share * len(log_weights)
-
     def halve(_: Scalar, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         middle = (ends[0] + ends[1]) / 2
-        holds = is_bearable(jnp.exp(middle))
+        holds = _is_bearable(cloud, jnp.exp(middle), ess_share)
         return jnp.where(holds, middle, ends[0]), jnp.where(holds, ends[1], middle)
 
     rest = 1 - cloud.exponent
-    finishes = is_bearable(rest) | (cloud.stages.num_moves >= MAX_STAGES - 1)
+    finishes = _is_bearable(cloud, rest, ess_share) | (cloud.stages.num_moves >= MAX_STAGES - 1)
     # The search is on a log scale, since a vague prior needs exponents of any smallness.
     ends = jnp.log(jnp.maximum(1e-5 * cloud.exponent, _LEAST_EXPONENT)), jnp.log(rest)
-    log_rise, _ = lax.fori_loop(0, jnp.where(finishes, 0, _BISECTIONS), halve, ends)
+    log_rise, _ = when(~finishes, functools.partial(lax.fori_loop, 0, _BISECTIONS, halve), ends)
     return jnp.where(finishes, 1.0, jnp.minimum(cloud.exponent + jnp.exp(log_rise), 1.0))
 
 
@@ -195,17 +252,24 @@ def _reweighed(cloud: Cloud, exponent: Scalar, date: Scalar) -> Cloud:
 def _moved(cloud: Cloud, move: Move, date: Scalar) -> Cloud:
     count, num_chains = len(cloud.log_weights), len(cloud.variance.inherited)
     number, num_kept = cloud.stages.num_moves, count // num_chains
-    pool_key, start_key = jax.random.split(key_at(cloud.seeds[0], number))
-    pool = draw_ancestors(pool_key, cloud.log_weights, "systematic", count)
-    starts = pool.reshape(num_chains, num_kept)[:, jax.random.randint(start_key, (), 0, num_kept)]
-    moved = move(draw_seeds(key_at(cloud.seeds[1], number), 1)[0], cloud, starts, pool)
+
+    def draw() -> tuple[Seed, Indices, Indices]:
+        pool = draw_ancestors(
+            key_at(cloud.seeds[0], number), cloud.log_weights, "systematic", count
+        )
+        offset = jax.random.bits(key_at(cloud.seeds[0], number, 1), (), jnp.uint32) % num_kept
+        starts = pool.reshape(num_chains, num_kept)[:, offset.astype(jnp.int32)]
+        return draw_seeds(key_at(cloud.seeds[1], number), 1)[0], starts, pool
+
+    seed, starts, pool = once(draw, number)
+    moved = move(seed, cloud, starts, pool)
 
     variance = cloud.variance.including(cloud.log_weights)
     row = date, cloud.exponent, moved.acceptance, moved.length
     rows = (
         old.at[number].set(new, mode="drop") for old, new in zip(cloud.stages[1:], row, strict=True)
     )
-    return cloud._replace(
+    cloud = cloud._replace(
         points=moved.points,
         log_weights=jnp.zeros_like(cloud.log_weights),
         kernel_state=moved.kernel_state,
@@ -213,3 +277,4 @@ def _moved(cloud: Cloud, move: Move, date: Scalar) -> Cloud:
         stages=Stages(number + 1, *rows),
         unmixed_at=first_collapse(cloud.unmixed_at, ~moved.has_mixed, date),
     )
+    return cloud if moved.gap is None else cloud.refined(moved.gap)

@@ -7,10 +7,12 @@ from typing import Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from smcjax.annotations import Indices, Key, PyTree, Scalar, Seed, Series
+from smcjax.compiling import jit_with, older_emitters
 from smcjax.inputs import (
     as_function,
     as_key,
@@ -19,16 +21,18 @@ from smcjax.inputs import (
     require_choice,
     require_count,
 )
-from smcjax.keys import key_at
+from smcjax.keys import draw_seeds, key_at
 from smcjax.loop import Checkpoint, Progress, run_loop
 from smcjax.model_checks import as_state, require_scalar
+from smcjax.parallel.chunks import as_chunk_size, map_in_chunks
 from smcjax.priors.joint import JointPrior
 from smcjax.pytrees import mixed, pytree, static, take
+from smcjax.samplers.bridge import bridged_at_the_end
 from smcjax.samplers.chains import Points, run_chains
 from smcjax.samplers.coordinates import Coordinates, as_joint_prior, is_continuous
 from smcjax.samplers.kernels import Shape, Tuning, local_move_and_leap
 from smcjax.samplers.results import EvidenceResult, common_fields, reported
-from smcjax.samplers.stages import Cloud, Moved, count_chains, take_in, when
+from smcjax.samplers.stages import Cloud, Moved, count_chains, take_in
 from smcjax.sequential.adapters import fill_missing
 from smcjax.status import warn_if_failed
 
@@ -50,6 +54,7 @@ def temper(
     kernel: KernelName | Kernel = "auto",
     ess_share: float = 0.5,
     max_chain_length: int = 16_384,
+    chunk_size: int | None = None,
     progress: Progress | None = None,
     checkpoint: Checkpoint | None = None,
 ) -> EvidenceResult:
@@ -58,12 +63,13 @@ def temper(
     The particles pass from the prior to the posterior through the targets prior · likelihoodᵝ.
     Each stage raises β as far as the weights bear, resamples the starts of N / 32 Markov chains,
     and keeps 32 states of each. The chains double in length until they mix. The product of the
-    stages' mean weights estimates the evidence.
+    stages' mean weights estimates the evidence, and bridge sampling between the last particles and
+    a Student law that is fitted to them refines that estimate.
 
     Args:
         key: A random key.
         prior: One of `smcjax.priors` or NumPyro's, any object with `sample(key)` and
-            `log_prob(value)`, or a dict of such.
+            a normalised `log_prob(value)`, or a dict of such.
         log_likelihood: A function of a value laid out like the prior, which returns a scalar.
             It may be -inf. NaN at a draw of the prior fails the run.
         num_particles: The number of particles N. At least 512 are used within the run.
@@ -77,6 +83,8 @@ def temper(
         ess_share: The effective sample size, over N, to which a stage lets the weights fall.
         max_chain_length: The steps after which a chain that has not mixed is stopped. The error
             is then inf, with a warning.
+        chunk_size: The most particles at which the likelihood is evaluated at once. It bounds the
+            memory of a costly likelihood, and leaves the result as it is but for rounding.
         progress: Called with (steps done, steps in all); not inside `jit`.
         checkpoint: A store from which an interrupted run goes on.
 
@@ -97,11 +105,13 @@ def temper(
         as_function("kernel", kernel, "(key, value, log_target)") if callable(kernel) else None,
         ess_share,
         require_count("max_chain_length", max_chain_length, _NUM_KEPT),
+        as_chunk_size(chunk_size),
     )
     if not callable(kernel):
         plan = replace(plan, uses_gradients=_uses_gradients(plan, kernel))
     cloud = _first_cloud(plan, as_key(key), count_chains(count, _NUM_KEPT))
-    cloud, running = run_loop(Partial(_advance, plan), cloud, length, progress, checkpoint)
+    step = Partial(_advance, plan)
+    cloud, running = run_loop(step, cloud, length, progress, checkpoint, older_emitters())
     result = _collect(plan, cloud, running, count)
     warn_if_failed(result)
     return result
@@ -115,11 +125,14 @@ class _Plan:
     kernel: Partial | None = mixed()
     ess_share: ArrayLike
     max_chain_length: ArrayLike
+    chunk_size: int | None = static()
     uses_gradients: bool = static(default=False)
 
-    def draw(self, key: Key) -> PyTree:
-        """A position from the prior. A user's kernel moves the values themselves."""
-        return (Coordinates(self.prior).draw if self.kernel is None else self.prior.sample)(key)
+    def draw(self, key: Key, count: int) -> PyTree:
+        """Positions from the prior. A user's kernel moves the values themselves."""
+        if self.kernel is None:
+            return Coordinates(self.prior).draw_many(key, count)
+        return jax.vmap(self.prior.sample)(jax.random.split(key, count))
 
     def locate(self, position: PyTree) -> tuple[PyTree, Scalar]:
         if self.kernel is None:
@@ -161,14 +174,14 @@ def _uses_gradients(plan: _Plan, kernel: KernelName) -> bool:
 
 @jax.jit
 def _trial_gradient(plan: _Plan) -> jax.Array:
-    position = plan.draw(jax.random.key(0))
+    position = Coordinates(plan.prior).draw(jax.random.key(0))
     return jax.grad(lambda near: sum(plan.point(near, jnp.int32(0))[1:3]))(position)
 
 
-@functools.partial(jax.jit, static_argnames="num_chains")
+@functools.partial(jit_with, older_emitters, static_argnums=(2,))
 def _first_cloud(plan: _Plan, key: Key, num_chains: int) -> Cloud:
     draw_key, run_key = jax.random.split(key)
-    positions = jax.vmap(plan.draw)(jax.random.split(draw_key, num_chains * _NUM_KEPT))
+    positions = plan.draw(draw_key, num_chains * _NUM_KEPT)
     log_priors = jax.vmap(plan.locate)(positions)[1]
     size = sum(leaf[0].size for leaf in jax.tree.leaves(positions))
     step_size = jnp.asarray(1.2 / size**0.25 if plan.uses_gradients else 2.2 / size**0.5, float)
@@ -184,10 +197,11 @@ def _advance(plan: _Plan, cloud: Cloud, index: Scalar) -> tuple[Cloud, Scalar]:
         def log_latest(position: PyTree) -> Scalar:
             return plan.log_batch(plan.locate(position)[0], t)
 
-        return cloud.facing(jax.vmap(log_latest)(cloud.points.position))
+        return cloud.facing(map_in_chunks(log_latest, plan.chunk_size)(cloud.points.position))
 
     move = functools.partial(_move_by_tuned if plan.kernel is None else _move_by_own, plan, t)
-    cloud, share = when(t == index, face, cloud), jnp.asarray(plan.ess_share, float)
+    cloud = lax.cond(t == index, face, lambda cloud: cloud, cloud)
+    share = jnp.asarray(plan.ess_share, float)
     if plan.data is None:
         until = jnp.where(
             index + 1 < _MILESTONES, ((index + 1).astype(float) / _MILESTONES) ** 4, 1
@@ -206,25 +220,22 @@ def _move_by_tuned(
         point = plan.point(position, t)
         return point.log_base + cloud.exponent * point.log_latest, point
 
-    @jax.vmap
-    def evaluate(position: jax.Array) -> tuple[Points, jax.Array | None]:
+    def evaluate_one(position: jax.Array) -> tuple[Points, jax.Array | None]:
         if plan.uses_gradients:
             return jax.grad(log_target, has_aux=True)(position)[::-1]
         return plan.point(position, t), None
 
-    def transition(points: Points, tuning: Tuning, number: Scalar) -> tuple[Points, Tuning]:
-        target = evaluate, shape, cloud.exponent
-        return local_move_and_leap(key_at(seed, number), *target, points, tuning, number < 0)
-
+    evaluate = jax.jit(map_in_chunks(evaluate_one, plan.chunk_size))  # traced once for all its uses
     shape, first = Shape.of(take(cloud.points.position, pool)), take(cloud.points, starts)
     chains = run_chains(
-        transition,
+        functools.partial(local_move_and_leap, seed, evaluate, shape, cloud.exponent, _BURN_IN),
         first,
         Tuning(cloud.kernel_state, evaluate(first.position)[1], jnp.zeros((), float)),
         num_kept=_NUM_KEPT,
-        burn_in=_BURN_IN,
-        max_length=jnp.int32(plan.max_chain_length),
+        is_warm=lambda _, number: number >= _BURN_IN,
+        max_length=lambda _: jnp.int32(plan.max_chain_length),
         watched=lambda points: jnp.column_stack([points.log_latest, points.position]),
+        stride=_BURN_IN,
     )
     step_size, _, accepted = chains.kernel_state
     return Moved(chains.kept, step_size, accepted / chains.length.astype(float), *chains[2:])
@@ -238,15 +249,16 @@ def _move_by_own(
         total = point.log_base + cloud.exponent * point.log_latest
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
-    def move_one(key: Key, value: PyTree) -> tuple[Points, Scalar]:
+    def move_one(number: Scalar, chain: Scalar, value: PyTree) -> tuple[Points, Scalar]:
         assert plan.kernel is not None
+        key = key_at(seed, number, chain, "threefry2x32")
         new = as_state("kernel", plan.kernel(key, value, log_target), "the prior", value)
         changes = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.any(a != b), new, value))
         return plan.point(new, t), jnp.any(jnp.stack(changes))
 
     def transition(points: Points, total: Scalar, number: Scalar) -> tuple[Points, Scalar]:
-        keys = jax.random.split(key_at(seed, number, generator="threefry2x32"), len(starts))
-        points, changed = jax.vmap(move_one)(keys, points.position)
+        move_all = map_in_chunks(functools.partial(move_one, number), plan.chunk_size)
+        points, changed = move_all(jnp.arange(len(starts), dtype=jnp.int32), points.position)
         return points, total + jnp.mean(changed, dtype=float)
 
     chains = run_chains(
@@ -254,18 +266,24 @@ def _move_by_own(
         take(cloud.points, starts),
         jnp.zeros((), float),
         num_kept=_NUM_KEPT,
-        burn_in=0,
-        max_length=jnp.int32(plan.max_chain_length),
+        is_warm=lambda *_: jnp.bool_(True),
+        max_length=lambda _: jnp.int32(plan.max_chain_length),
         # A discrete coordinate may rightly never change, so only the density is watched.
         watched=lambda points: (points.log_base + points.log_latest)[:, None],
+        stride=_NUM_KEPT,
     )
     acceptance = chains.kernel_state / chains.length.astype(float)
     return Moved(chains.kept, cloud.kernel_state, acceptance, *chains[2:])
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@functools.partial(jit_with, older_emitters, static_argnums=(3,))
 def _collect(plan: _Plan, cloud: Cloud, running: jax.Array, count: int) -> EvidenceResult:
-    chosen = reported(cloud, count)
+    if plan.kernel is None:
+        last = jnp.int32(0 if plan.data is None else len(running) - 1)
+        evaluate = map_in_chunks(lambda position: plan.point(position, last), plan.chunk_size)
+        seed = draw_seeds(key_at(cloud.seeds[1], -1), 1)[0]
+        cloud = cloud.refined(bridged_at_the_end(seed, cloud, evaluate))
+    chosen, running = reported(cloud, count), running.at[-1].set(cloud.tally.log_likelihood)
     return EvidenceResult(
         particles=jax.vmap(plan.locate)(take(cloud.points.position, chosen))[0],
         running_log_evidence=running[-1:] if plan.data is None else running,

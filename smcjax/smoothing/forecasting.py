@@ -22,6 +22,7 @@ from smcjax.model_checks import promote
 from smcjax.partition import Packed
 from smcjax.printing import Printable, Summary, shapes
 from smcjax.pytrees import any_element, pytree, take
+from smcjax.samplers.results import SMC2Result
 from smcjax.sequential.adapters import Bootstrap, state_space_model
 from smcjax.sequential.results import Start, WeightedStreams, as_streams
 from smcjax.sequential.simulation import Simulation, as_simulator, simulate_step
@@ -76,7 +77,7 @@ class Forecast(Weighted, Printable):
 def forecast(
     key: Key,
     model: Model | Callable[[PyTree], Model],
-    result: Start | ParticlePosterior,
+    result: Start | ParticlePosterior | SMC2Result,
     num_steps: int,
     *,
     num_paths: int | None = None,
@@ -91,7 +92,7 @@ def forecast(
         model: The model that was filtered, or with a posterior its `build_model`. It needs
             `sample_observation`, and covariates that reach to the end of the forecast.
         result: A sampler's result, the state of an online filter, `WeightedStreams`, or the
-            posterior from `pmmh`.
+            posterior from `pmmh`, `particle_gibbs` or `smc2`.
         num_steps: How far to look ahead.
         num_paths: How many paths to draw; by default as many as there are particles or draws.
 
@@ -104,6 +105,10 @@ def forecast(
     length = require_count("num_steps", num_steps)
     if isinstance(result, Posterior):
         build, params, streams, ending = _from_posterior(model, result)
+    elif isinstance(result, SMC2Result):
+        build, params = _as_builder(model), jax.tree.map(jnp.asarray, result.particles)
+        streams = as_streams("result", replace(result, particles=result.states))
+        ending = result.status, result.failed_at, result.collapsed_at
     else:
         build, params, streams = (
             Partial(_same_model, Packed.of(model)),
@@ -133,15 +138,20 @@ def _same_model(packed: Packed, _: None) -> Model:
     return packed.unpack()
 
 
+def _as_builder(build_model: Model | Callable[[PyTree], Model]) -> Partial:
+    if isinstance(build_model, Model):
+        raise ValueError(
+            "A posterior is forecast with the function that builds the model from parameters, as "
+            f"its sampler took it; got a {type(build_model).__name__}."
+        )
+    return as_partial("model", build_model, "of params")
+
+
 def _from_posterior(
     build_model: Model | Callable[[PyTree], Model], posterior: Posterior
 ) -> tuple[Partial, PyTree, WeightedStreams, tuple[ArrayLike, ArrayLike, ArrayLike]]:
     """The draws of all chains as weighted streams, and the first failure and collapse."""
-    if isinstance(build_model, Model):
-        raise ValueError(
-            "A posterior is forecast with the function that builds the model from parameters, as "
-            f"pmmh took it; got a {type(build_model).__name__}."
-        )
+    build = _as_builder(build_model)
     if not isinstance(posterior, ParticlePosterior) or posterior.last_states is None:
         raise ValueError(
             "This posterior holds no states to go on from. pmmh keeps them for one series and a "
@@ -159,7 +169,7 @@ def _from_posterior(
     streams = WeightedStreams(states, jnp.where(seen > 0, 0.0, -jnp.inf), jnp.max(seen))
     chain = jnp.argmax(posterior.status)
     ending = posterior.status[chain], posterior.failed_at[chain], jnp.max(posterior.collapsed_at)
-    return as_partial("model", build_model, "of params"), params, streams, ending
+    return build, params, streams, ending
 
 
 @functools.partial(jax.jit, static_argnames="length")

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from monte_carlo import assert_mean
 from parameter_grid import PRIOR, SERIES, build, exact
+from resuming import assert_resumes
 
 import smcjax
 from smcjax.samplers.gibbs import particle_gibbs
@@ -49,6 +50,11 @@ def test_ancestor_sampling_with_a_conjugate_update_is_exact():
 @pytest.mark.slow
 def test_tracing_is_exact_with_enough_particles_to_mix():
     assert_exact(run(num_particles=12, method="trace", thin=1))
+
+
+@pytest.mark.slow
+def test_a_resumed_run_equals_an_unbroken_one():
+    assert_resumes(run)
 
 
 def test_an_impossible_observation_fails_every_chain():

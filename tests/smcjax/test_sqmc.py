@@ -76,6 +76,16 @@ def test_a_vector_state_is_unbiased_with_five_particles(adapt):
     assert_unbiased(estimates, exact(model, SERIES).log_likelihood)
 
 
+@pytest.mark.slow
+def test_chunks_and_the_paths_of_a_gpu_give_the_same_result(monkeypatch):
+    def run(**options):
+        return sqmc(KEYS[0], asymmetric_model(), SERIES, 16, **options).log_likelihood
+
+    whole = run()
+    monkeypatch.setenv("SMCJAX_PATHS", "gpu")
+    np.testing.assert_allclose(run(chunk_size=6), whole, rtol=1e-5)
+
+
 @smcjax.pytree
 class Drawn(smcjax.StateSpaceModel):
     draw: object = smcjax.static()

@@ -11,6 +11,7 @@ from evidence import assert_evidence, repeated
 from jax.scipy.stats import norm
 from jax.tree_util import Partial
 from monte_carlo import assert_mean
+from resuming import assert_resumes
 from scipy import integrate, special, stats
 
 import smcjax
@@ -49,6 +50,55 @@ def test_a_regression_is_exact_in_any_units(unit):
     assert_evidence(results, evidence)
     assert_mean(results.particles.mean(axis=1) / unit, mean)
     assert_mean(((results.particles / unit - mean) ** 2).mean(axis=1), variances)
+
+
+def test_the_bridge_cuts_the_error_far_below_that_of_the_stages():
+    result = regress(KEY)
+    # Even independent particles would add 1 / N to the variance at each stage.
+    assert result.log_evidence_error**2 < (result.stages.num_moves - 1) / 1000 / 10
+
+
+class Unnormalised:
+    def sample(self, key):
+        return PRIOR_SD * jax.random.normal(key, (2,))
+
+    def log_prob(self, b):
+        return -jnp.sum((b / PRIOR_SD) ** 2) / 2
+
+
+@pytest.mark.slow
+def test_where_the_bridge_disagrees_the_stages_stand_and_the_error_shows_it():
+    likelihood = Partial(regression, 1.0, 0.0)
+    results = repeated(lambda key: temper(key, Unnormalised(), likelihood, 1000), 50)
+    assert_mean(np.exp(results.log_evidence - exact_regression(slice(None))[0]), 1.0)
+    np.testing.assert_allclose(
+        results.log_evidence_error, np.log(2 * np.pi * PRIOR_SD**2), rtol=0.1
+    )
+
+
+@pytest.mark.slow
+def test_chunks_bound_the_rows_in_hand_and_the_moves_of_a_gpu_are_exact(monkeypatch):
+    monkeypatch.setenv("SMCJAX_PATHS", "gpu")
+    widths = set()
+
+    @jax.custom_batching.custom_vmap
+    def watch(b):
+        return b
+
+    @watch.def_vmap
+    def _(size, batched, b):
+        widths.add(size)
+        return b, True
+
+    def log_likelihood(b):
+        return regression(1.0, 0.0 * jnp.sum(watch(jax.lax.stop_gradient(b))), b)
+
+    prior = priors.Normal(np.zeros(2), PRIOR_SD**2)
+    results = repeated(lambda key: temper(key, prior, log_likelihood, 1000, chunk_size=12))
+    assert 0 < max(widths) <= 12
+    evidence, mean, variances = exact_regression(slice(None))
+    assert_evidence(results, evidence)
+    assert_mean(((results.particles - mean) ** 2).mean(axis=1), variances)
 
 
 @pytest.mark.parametrize(
@@ -166,15 +216,14 @@ def test_a_kernel_of_ones_own_samples_a_discrete_target_and_a_slow_one_is_not_tr
 
 
 @pytest.mark.slow
-def test_a_batch_and_a_run_with_progress_agree_with_plain_runs():
+def test_a_batch_and_a_resumed_run_agree_with_plain_runs():
     def run(offset, **options):
         return regress(KEY, offset=offset, kernel="random_walk", **options)
 
-    calls = []
-    alone = run(0.0, progress=lambda done, total: calls.append(done / total))
+    alone = assert_resumes(lambda **options: run(0.0, **options))
     with pytest.warns(smcjax.RunWarning, match="1 of 2 runs failed"):
         both = smcjax.batch(run, jnp.array([0.0, np.nan]), 2)
-    assert calls[-1] == 1 and both.status.tolist() == [0, smcjax.Status.MODEL_NAN]
+    assert both.status.tolist() == [0, smcjax.Status.MODEL_NAN]
     assert abs(both.log_evidence[0] - alone.log_evidence) < 4 * alone.log_evidence_error
 
 

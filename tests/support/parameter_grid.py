@@ -55,7 +55,7 @@ class Exact(NamedTuple):
     next_mean: float
 
 
-def exact(size=300):
+def exact(size=300, series=SERIES):
     middles = (np.arange(size) + 0.5) / size
     phi, log_noise = np.meshgrid(2 * middles - 1, 9 * middles - 4.5)
     noise = np.exp(log_noise)
@@ -65,7 +65,7 @@ def exact(size=300):
     def average(values):
         return np.average(values, weights=mass)
 
-    for y in SERIES:
+    for y in series:
         if not np.isnan(y):
             mass = mass * stats.norm.pdf(y, mean, np.sqrt(variance + noise))
             gain = variance / (variance + noise)

@@ -1,0 +1,115 @@
+"""SMC² against Kalman filters on a grid of parameters."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from evidence import assert_evidence, repeated
+from kalman import exact as kalman
+from monte_carlo import assert_mean, assert_unbiased
+from parameter_grid import PRIOR, SERIES, build, exact
+from resuming import assert_resumes
+
+import smcjax
+from smcjax import SMC2, priors, smc2
+
+KEY = jax.random.key(0)
+# Filters this small are noisy enough to grow within eight observations.
+SIZES = {"num_state_particles": 1, "max_state_particles": 4}
+ONE_SIZE = {"num_state_particles": 16, "max_state_particles": 16}
+
+
+def run(key, y=SERIES, **options):
+    return smc2(key, build, PRIOR, y, 500, **SIZES, **options)
+
+
+def test_every_step_is_exact_while_the_filters_grow():
+    results, truth = repeated(run, 32), exact()
+    assert (results.num_state_particles[:, 0] == 1).all()
+    assert (results.num_state_particles[:, -1] == 4).all()
+    assert_evidence(results, truth.log_evidence[-1])
+    assert_unbiased(results.running_log_evidence, truth.log_evidence)
+    assert_mean(results.parameter_moments.mean["phi"], truth.phi)
+    assert_mean(results.parameter_moments.mean["noise"], truth.noise)
+    assert_mean(results.state_moments.mean, truth.state_means)
+    assert_mean(results.state_moments.variance, truth.state_variances)
+    weights = np.exp(results.log_weights)
+    assert_mean((weights * results.particles["phi"]).sum(axis=1), truth.phi[-1])
+    assert_mean((weights * results.states).sum(axis=1), truth.state_means[-1])
+    each = (jax.tree.map(lambda leaf, i=i: leaf[i], results) for i in range(len(weights)))
+    futures = [smcjax.forecast(jax.random.key(i), build, one, 1) for i, one in enumerate(each)]
+    assert_mean([future.observations.mean() for future in futures], truth.next_mean)
+
+
+def test_an_impossible_observation_fails_the_run_and_leaves_no_nan():
+    with pytest.warns(smcjax.RunWarning, match="failed at step 4: all weights are zero"):
+        result = run(KEY, np.where(np.arange(8) == 4, 1e30, SERIES))
+    assert result.log_evidence == -np.inf
+    assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result))
+
+
+def test_chains_that_are_cut_short_give_no_error_bar():
+    with pytest.warns(smcjax.RunWarning, match="aise max_state_particles"):
+        assert run(KEY, max_chain_length=16).log_evidence_error == np.inf
+
+
+def test_a_result_prints_and_plots():
+    from smcjax.experiments import plot, to_dataframe
+
+    result = run(KEY)
+    assert "1, then 4 particles each" in repr(result)
+    assert len(plot(result, SERIES).axes) == 6
+    assert to_dataframe(result)["log_evidence"].iloc[-1] == result.log_evidence
+
+
+def test_bad_input_is_refused():
+    def level(variance):
+        return smcjax.models.local_level(variance, 1.0)
+
+    with pytest.raises(ValueError, match="max_state_particles must be an integer of at least 128"):
+        smc2(KEY, build, PRIOR, SERIES, 100, max_state_particles=50)
+    with pytest.raises(ValueError, match=r"y must have shape \(T, 1\)"):
+        smc2(KEY, level, priors.Exponential(1), np.ones((3, 2)), 9)
+
+
+@pytest.mark.slow
+def test_the_paths_of_a_gpu_resume_and_agree_with_online_steps_on_a_cpu(monkeypatch):
+    y = np.tile(SERIES, 5)
+    online = SMC2.of(build, PRIOR, 256, **ONE_SIZE)
+    state = online.init(KEY, len(y))
+    for value in y:
+        state, update = online.step(state, value)
+    with pytest.raises(ValueError, match="full at 40 observations"):
+        online.step(state, 0.0)
+    stepped = online.result(state)
+    assert update.running_log_evidence == stepped.log_evidence
+
+    monkeypatch.setenv("SMCJAX_PATHS", "gpu")
+    jax.clear_caches()
+    whole = assert_resumes(lambda **options: smc2(KEY, build, PRIOR, y, 256, **ONE_SIZE, **options))
+    jax.clear_caches()
+    # Rounding may change one resampling, and the runs then part.
+    np.testing.assert_allclose(whole.ess[:4], stepped.ess[:4], rtol=1e-3)
+    truth = exact(series=y)
+    for result in whole, stepped:
+        assert abs(result.log_evidence - truth.log_evidence[-1]) < 4 * result.log_evidence_error
+
+
+@pytest.mark.slow
+def test_vmap_is_exact_at_a_far_level_in_other_units_and_a_failed_member_stays_alone():
+    unit, far = 1 / 16, 1e6
+
+    def level(sd):
+        return smcjax.models.local_level((unit / 2) ** 2, sd**2, far, unit**2)
+
+    def member(key, y):
+        return smc2(key, level, priors.Uniform(unit, 5 * unit), y, 256, **ONE_SIZE)
+
+    y = far + unit * np.round(SERIES)
+    series = jnp.tile(y, (25, 1)).at[0, 3].set(1e30)
+    results = jax.vmap(member)(jax.random.split(KEY, 25), series)
+    assert results.failed_at.tolist() == [3] + [-1] * 24
+    grid = unit * (1 + 4 * (np.arange(50) + 0.5) / 50)
+    evidence = np.log(np.mean([np.exp(kalman(level(sd), y).log_likelihood) for sd in grid]))
+    assert_evidence(jax.tree.map(lambda leaf: np.asarray(leaf)[1:], results), evidence)
+    assert np.abs(results.state_moments.mean[1:] - far).max() < 4 * unit
