@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 from smcjax.annotations import PyTree, Scalar
 from smcjax.compiling import is_traced, light_jit
-from smcjax.platforms import by_platform, forced_paths
+from smcjax.platforms import bounded_while, by_platform, forced_paths
 from smcjax.pytrees import select, take
 
 _SECONDS_PER_PIECE = 0.5
@@ -84,17 +84,15 @@ def run_loop(
     else:
         carry = _allocate(step, state, length)
     done, piece = 0, 1
-    block = min(max(length // 100, 1), _LONGEST_BLOCK)
-    # A GPU queues blocks of a known length, so that the host waits only at the end of a piece.
-    in_blocks = not from_host and _takes_gpu_paths(carry)
-    stride, multiple = (block, block) if in_blocks else (length, 1)
     if checkpoint is not None and (saved := checkpoint.load(carry)) is not None:
         done, carry = saved
+    # A GPU queues blocks of a known length, so that the host waits only at the end of a piece.
+    block = _block_length(length - done) if not from_host and _takes_gpu_paths(carry) else None
     while done < length:
         started = time.perf_counter()
-        stop = min(done + piece + -piece % multiple, length)
-        for start in range(done, stop, stride):
-            carry = advance(step, carry, start, min(start + stride, stop), block)
+        stop = min(done + piece + -piece % (block or 1), length)
+        for start in range(done, stop, block or length):
+            carry = advance(step, carry, start, stop, block)
         jax.block_until_ready(carry)
         done = stop
         piece = _next_piece(piece, time.perf_counter() - started, length)
@@ -112,10 +110,10 @@ def map_from_host(function: Partial, rows: PyTree) -> PyTree:
     return _stack([function(row) for row in _unstack(rows)])
 
 
-def while_from_host(step: Partial, state: PyTree) -> PyTree:
-    """Likewise, `state = step(state)` until `state.finished`."""
+def while_from_host(step: Partial, state: PyTree, max_turns: int) -> PyTree:
+    """Likewise, `state = step(state)` until `state.finished`, which is within `max_turns`."""
     if is_traced((step, state)):
-        return lax.while_loop(lambda state: ~state.finished, step, state)
+        return bounded_while(lambda s: ~s.finished, lambda s: step(s), state, max_turns=max_turns)
     while not state.finished:
         state = step(state)
     return state
@@ -150,6 +148,12 @@ def _takes_gpu_paths(carry: PyTree) -> bool:
     return forced_paths() == "gpu" if forced_paths() else platforms != {"cpu"}
 
 
+def _block_length(steps: int) -> int:
+    """A divisor of the steps, so that one program serves, and at most a hundredth of them."""
+    longest = min(max(steps // 100, 1), _LONGEST_BLOCK)
+    return max(length for length in range(1, longest + 1) if steps % length == 0)
+
+
 def _next_piece(piece: int, seconds: float, length: int) -> int:
     if jax.process_count() > 1:  # hosts have to cut the loop alike, so no clock may decide
         return max(1, length // 100)
@@ -179,17 +183,15 @@ def _allocate(step: Partial, state: PyTree, length: int) -> tuple[PyTree, PyTree
     return state, jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), outputs)
 
 
-def _advance(step: Partial, carry: PyTree, start: int, stop: int, block: int) -> PyTree:
-    """The steps from `start` to `stop`, which on a GPU are at most `block`."""
+def _advance(step: Partial, carry: PyTree, start: int, stop: int, block: int | None) -> PyTree:
+    """The steps from `start` to `stop`, or a `block` of them."""
 
-    def advance_one(turn: jax.Array, carry: PyTree, keep: Keep) -> PyTree:
+    def advance_one(turn: jax.Array, carry: PyTree) -> PyTree:
         i = jnp.int32(start) + turn
-        state, output = step(carry[0], jnp.minimum(i, jnp.int32(stop) - 1))
-        # The row of a spare turn lies past the end.
-        rows = jax.tree.map(lambda rows, row: rows.at[i].set(row, mode="drop"), carry[1], output)
-        return keep(state, carry[0]), rows
+        state, output = step(carry[0], i)
+        return state, jax.tree.map(lambda rows, row: rows.at[i].set(row), carry[1], output)
 
-    return repeat(advance_one, carry, jnp.int32(stop - start), block)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(block or stop - start), advance_one, carry)
 
 
 def _scan_from_host(step: Partial, state: PyTree, length: int) -> tuple[PyTree, PyTree]:
@@ -202,7 +204,7 @@ def _allocate_on_host(step: Partial, state: PyTree, length: int) -> tuple[PyTree
     return state, jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), outputs)
 
 
-def _advance_from_host(step: Partial, carry: PyTree, start: int, stop: int, _: int) -> PyTree:
+def _advance_from_host(step: Partial, carry: PyTree, start: int, stop: int, _: None) -> PyTree:
     state, outputs = _steps_from_host(step, carry[0], start, stop)
 
     def put(rows: np.ndarray, new: np.ndarray) -> np.ndarray:

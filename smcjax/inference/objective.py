@@ -5,7 +5,6 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
@@ -24,6 +23,7 @@ from smcjax.inference.parameters import ParameterSpace
 from smcjax.inference.samplers import BoundSampler, Estimated, Sampler
 from smcjax.inputs import as_partial, concrete, split_series
 from smcjax.model import Model
+from smcjax.platforms import bounded_for
 from smcjax.pytrees import mixed, pytree, static
 from smcjax.sequential.precision import warn_if_too_coarse
 from smcjax.sequential.streams import Propagator
@@ -154,7 +154,8 @@ class Objective:
 
         owner = jnp.asarray(self.space.owners)[coordinate]
         stop = jnp.where(owner < 0, len(self.lengths), owner + 1)
-        return lax.fori_loop(jnp.maximum(owner, 0), stop, add, jnp.zeros((), float))
+        units = range(len(self.lengths))
+        return bounded_for(jnp.maximum(owner, 0), stop, add, jnp.zeros((), float), within=units)
 
     def _build(self, params: PyTree, unit: ArrayLike) -> PanelModel:
         assert isinstance(self.y, Panel)

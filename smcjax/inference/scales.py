@@ -53,8 +53,7 @@ def measure_scales(
     probes = _first_probes(space, position)
     if space.columns.shape[1] > _MOST_MEASURED:
         return probes.scale
-    attempt = Partial(_attempt, key, height, position)
-    return jnp.asarray(map_from_host(Partial(while_from_host, attempt), probes).scale)
+    return jnp.asarray(map_from_host(Partial(_measure, key, height, position), probes))
 
 
 @light_jit
@@ -71,6 +70,10 @@ def _first_probes(space: ParameterSpace, position: jax.Array) -> _Probe:
         scale=_SHARE_OF_ROUGH_SIZE * rough,
         finished=rough == 0,
     )
+
+
+def _measure(key: Key, height: Partial, position: jax.Array, probe: _Probe) -> Scalar:
+    return while_from_host(Partial(_attempt, key, height, position), probe, _MAX_TURNS).scale
 
 
 def _attempt(key: Key, height: Partial, position: jax.Array, probe: _Probe) -> _Probe:

@@ -18,6 +18,7 @@ from smcjax.loop import Checkpoint, Progress, run_loop
 from smcjax.migration import StoredState, migrating, restored
 from smcjax.parallel.devices import AXIS, device_mesh
 from smcjax.partition import is_numeric, pack, unpack
+from smcjax.platforms import size_by_platform
 from smcjax.pytrees import is_key, pytree, static, take
 from smcjax.status import Checked, warn_if_failed
 
@@ -151,7 +152,7 @@ def _join(chunks: PyTree, size: int) -> PyTree:
 
 def _default_width(function: Partial, inputs: PyTree) -> int:
     member = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs)
-    budget = _CPU_BYTES if jax.default_backend() == "cpu" else _ACCELERATOR_BYTES
+    budget = size_by_platform(cpu=_CPU_BYTES, gpu=_ACCELERATOR_BYTES)
     width = budget // largest_array(_call.trace(function, member).jaxpr)
     return width if width >= _LEAST_WIDTH else 1
 

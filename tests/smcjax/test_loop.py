@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 
 from smcjax.loop import run_loop
 
-LENGTH = 523  # a GPU takes blocks of 5, and the last one has spare turns
+LENGTH = 520  # a GPU takes blocks of 5, and other ones where it resumes
 
 
 def add_index(scale, total, index):
