@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import jax
+import jax.export
 import numpy as np
 import pytest
 from monte_carlo import assert_mean
