@@ -63,8 +63,8 @@ class Scales:
                 start = {"initial_mean": self.centre, "initial_variance": level}
                 return {"variance": self.noise, **start}
             case "trend":
-                start = {"initial_mean": [self.centre, 0.0], "initial_variance": [level, effect]}
-                return {"level_variance": self.noise, "slope_variance": self.noise, **start}
+                starts = {"initial_mean": [self.centre, 0.0], "initial_variance": [level, effect]}
+                return {"level_variance": self.noise, "slope_variance": self.noise, **starts}
             case "intercept":
                 return {"value": {"normal": [self.centre, level]}}
             case "seasonal":
