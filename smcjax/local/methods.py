@@ -7,6 +7,7 @@ from jax import lax
 from smcjax.inputs import require_count
 from smcjax.local.trials import CHAIN_START, PARENT, Draws, Trials
 from smcjax.model import DynamicSystem
+from smcjax.platforms import by_platform
 from smcjax.pytrees import pytree, static, take
 from smcjax.weights.resampling import Resampler, draw_ancestors
 from smcjax.weights.summaries import summarise
@@ -42,7 +43,7 @@ def local_chain(thin: int = 1, num_chains: int = 1) -> LocalMethod:
     Args:
         thin: The trials for each draw that is kept.
         num_chains: How many chains share the draws; it has to divide their number. One chain
-            gives equal weights. An accelerator wants many, as a chain's moves come one by one.
+            gives equal weights.
 
     >>> method = local_chain(thin=4)
     """
@@ -75,22 +76,51 @@ class _Chain(LocalMethod):
             log_ratios = take(pairs.log_ratios, own)
             first = jax.random.categorical(trials.key(CHAIN_START, own[0]), log_ratios)
             order = own.at[0].set(own[first]).at[first].set(own[0])
-            states = _walk(order, take(pairs.log_ratios, order), trials.uniforms(own))
-            kept = states[self.thin - 1 :: self.thin]
+            offers = take(pairs.log_ratios, order), jnp.log(trials.uniforms(own))
+            states = by_platform(*offers, cpu=_walk, gpu=_leap)
+            kept = take(order, states[self.thin - 1 :: self.thin])
             return kept, jnp.full(kept.shape, summarise(log_ratios).log_mean)
 
         kept, log_weights = jax.vmap(run_chain)(numbers.reshape(self.num_chains, -1))
         return Draws(take(pairs, kept.ravel()), log_weights.ravel(), jnp.max(pairs.status))
 
 
-def _walk(numbers: jax.Array, log_ratios: jax.Array, uniforms: jax.Array) -> jax.Array:
-    """The states of a chain that starts at the first trial, and is offered each in turn."""
+def _walk(log_ratios: jax.Array, log_uniforms: jax.Array) -> jax.Array:
+    """The states of a chain that starts at trial 0, and is offered each trial in turn."""
 
     def offer(state: tuple, trial: tuple) -> tuple[tuple, jax.Array]:
-        number, log_ratio, log_uniform = trial
+        place, log_ratio, log_uniform = trial
         moves = log_uniform < log_ratio - state[1]
-        state = jnp.where(moves, number, state[0]), jnp.where(moves, log_ratio, state[1])
+        state = jnp.where(moves, place, state[0]), jnp.where(moves, log_ratio, state[1])
         return state, state[0]
 
-    offers = numbers, log_ratios, jnp.log(uniforms)
-    return lax.scan(offer, (numbers[0], log_ratios[0]), offers)[1]
+    offers = jnp.arange(len(log_ratios), dtype=jnp.int32), log_ratios, log_uniforms
+    return lax.scan(offer, (jnp.int32(0), log_ratios[0]), offers)[1]
+
+
+def _leap(log_ratios: jax.Array, log_uniforms: jax.Array) -> jax.Array:
+    """`_walk` in rounds that double, of which a GPU needs log₂ of the length.
+
+    From trial i the chain would move to the first later trial whose r / u is above r[i]. That is
+    found for all i at once, and so is the last trial up to each time that such moves reach from 0.
+    """
+    size = len(log_ratios)
+    places = jnp.arange(size + 1, dtype=jnp.int32)  # the last stands for no trial
+    strides = 1 << jnp.arange(size.bit_length(), dtype=jnp.int32)
+
+    def widen(peaks: jax.Array, stride: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jnp.maximum(peaks, take(peaks, jnp.minimum(places + stride, size))), peaks
+
+    def skip(ahead: jax.Array, level: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+        peaks, stride = level
+        has_move = take(peaks, ahead) > jnp.append(log_ratios, jnp.inf)
+        return jnp.where(has_move, ahead, jnp.minimum(ahead + stride, size)), None
+
+    def follow(states: jax.Array, moves: jax.Array) -> tuple[jax.Array, None]:
+        return jnp.where(take(moves, states) <= places[:-1], take(moves, states), states), None
+
+    bids = jnp.append(jnp.fmax(log_ratios - log_uniforms, -jnp.inf), -jnp.inf)
+    _, peaks = lax.scan(widen, bids, strides)
+    moves, _ = lax.scan(skip, jnp.minimum(places + 1, size), (peaks, strides), reverse=True)
+    _, doubled = lax.scan(lambda moves, _: (take(moves, moves), moves), moves, strides)
+    return lax.scan(follow, jnp.zeros(size, jnp.int32), doubled, reverse=True)[0]

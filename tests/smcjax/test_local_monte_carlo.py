@@ -9,6 +9,7 @@ from scipy import stats
 
 import smcjax
 from smcjax import Status
+from smcjax.local import methods
 from smcjax.models import local_level
 
 KEY = jax.random.key(0)
@@ -145,6 +146,16 @@ def test_the_chain_moves_as_often_as_theory_says():
     # For a target 2x and uniform trials, E min(1, x' / x) = 2/3.
     draws = replicate(200, Coin(), [1.0], 200, method=smcjax.local_chain()).particles
     assert_mean(np.mean(np.diff(draws) != 0, axis=1), 2 / 3)
+
+
+@pytest.mark.parametrize("size", [1, 64, 101])
+def test_a_gpu_finds_the_same_chain_in_leaps(size):
+    rng = np.random.default_rng(size)
+    log_ratios = rng.normal(size=(50, size)) * rng.choice([0, 1, 10], (50, 1))
+    log_ratios += rng.choice([0, -np.inf, np.nan], log_ratios.shape, p=[0.8, 0.15, 0.05])
+    offers = jnp.array([log_ratios, -rng.exponential(size=log_ratios.shape)])
+    leapt, walked = (jax.jit(jax.vmap(f))(*offers) for f in (methods._leap, methods._walk))
+    np.testing.assert_array_equal(leapt, walked)
 
 
 def test_split_weights_estimate_the_marginal_weights_and_keep_each_stream():
