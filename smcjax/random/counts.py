@@ -50,7 +50,7 @@ def poisson(
     [0.0, nan]
     """
     count = _poisson(as_key(key), *as_parameters(shape, dtype, rate))
-    return count if allow_rounding else _report_overflow(count)
+    return _report_overflow(count, allow_rounding)
 
 
 def binomial(
@@ -69,7 +69,7 @@ def binomial(
     """
     n, p = as_parameters(shape, dtype, n, p)
     count = _binomial(as_key(key), n, p)
-    return count if allow_rounding else _report_overflow(count, exact=p == 1)
+    return _report_overflow(count, allow_rounding, exact=p == 1)
 
 
 def negative_binomial(
@@ -90,7 +90,7 @@ def negative_binomial(
     (4,)
     """
     count = _negative_binomial(as_key(key), *as_parameters(shape, dtype, mean, size))
-    return count if allow_rounding else _report_overflow(count)
+    return _report_overflow(count, allow_rounding)
 
 
 def multinomial(
@@ -112,7 +112,7 @@ def multinomial(
     """
     p, n = _by_category("p", p, shape, dtype, n)
     counts = _multinomial(as_key(key), n, p)
-    return counts if allow_rounding else _report_overflow(counts)
+    return _report_overflow(counts, allow_rounding)
 
 
 def euler_multinomial(
@@ -135,7 +135,7 @@ def euler_multinomial(
     """
     rates, n, dt = _by_category("rates", rates, shape, dtype, n, dt)
     counts = _euler_multinomial(as_key(key), n, rates, dt)
-    return counts if allow_rounding else _report_overflow(counts)
+    return _report_overflow(counts, allow_rounding)
 
 
 @discrete
@@ -203,7 +203,11 @@ def _by_category(
     return [full, *(column[..., 0] for column in columns)]
 
 
-def _report_overflow(count: jax.Array, exact: jax.Array | bool = False) -> jax.Array:
+def _report_overflow(
+    count: jax.Array, allow_rounding: bool, exact: jax.Array | bool = False
+) -> jax.Array:
+    if allow_rounding:
+        return count
     largest = 2 ** (jnp.finfo(count.dtype).nmant + 1)
     count = jnp.where((count > float(largest)) & jnp.logical_not(exact), jnp.inf, count)
     if (known := concrete(count)) is not None and np.isinf(known).any():

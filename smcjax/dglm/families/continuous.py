@@ -14,7 +14,7 @@ from smcjax.dglm.families.base import (
     require_positive,
     require_rows,
 )
-from smcjax.dglm.families.counts import log_gamma_update
+from smcjax.dglm.families.conjugate import log_gamma_update
 from smcjax.dglm.priors import Parameter
 from smcjax.linalg import divide
 from smcjax.pytrees import pytree

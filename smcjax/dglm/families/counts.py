@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from smcjax import random, stats
 from smcjax.annotations import Key
-from smcjax.dglm.families import special
+from smcjax.dglm.families import conjugate, special
 from smcjax.dglm.families.base import (
     NEGLIGIBLE_LOG_VARIANCE,
     Family,
@@ -65,14 +65,16 @@ class Poisson(Family):
         closed, exposure = _split_exposure(self.exposure)
         log_exposure = jnp.log(exposure)
         if self.link == "log":
-            shift, variance, log_ratio, mode = log_gamma_update(y, f + log_exposure, q, solved)
+            shift, variance, log_ratio, mode = conjugate.log_gamma_update(
+                y, f + log_exposure, q, solved
+            )
             log_predictive = _poisson_kernel(y, mode) + log_ratio
         else:
             mean = jnp.maximum(f, 0.5 * jnp.sqrt(q))  # a gamma law needs a positive mean
             r, s = mean**2 / q, mean / q
             shift = mean - f + (y - mean * exposure) / (s + exposure)
             variance = (r + y) / (s + exposure) / (s + exposure)
-            step, log_ratio = _gamma_step(y, r, jnp.log(mean) + log_exposure)
+            step, log_ratio = conjugate.gamma_step(y, r, jnp.log(mean) + log_exposure)
             log_predictive = _poisson_kernel(y, jnp.log(mean) + log_exposure + step) + log_ratio
         return _update_if_open(
             closed, y, q, Update(shift, variance, log_predictive - stirling_remainder(y))
@@ -147,9 +149,9 @@ class Binomial(Family):
             shift = mean - f + (y - n * mean) / (total + n)
             variance = (r + y) / (total + n) * (s + (n - y)) / (total + n) / (total + n + 1)
         else:
-            r, s = _beta_of_logit(f, q, solved)
-            shift, variance = _logit_moments(r, s, y, n - y, solved)
-        logit, log_ratio = _beta_step(r, s, y, n - y)
+            r, s = conjugate.beta_of_logit(f, q, solved)
+            shift, variance = conjugate.logit_moments(r, s, y, n - y, solved)
+        logit, log_ratio = conjugate.beta_step(r, s, y, n - y)
         log_density = _binomial_kernel(n, y, logit) + self._log_constant(y)
         return Update(shift, variance, log_density + log_ratio)
 
@@ -229,9 +231,9 @@ class NegativeBinomial(Family):
     def update(self, y: jax.Array, f: jax.Array, q: jax.Array, solved: bool) -> Update:
         closed, exposure = _split_exposure(self.exposure)
         log_scale = jnp.log(exposure / self._size)
-        r, s = _beta_of_logit(f + log_scale, q, solved)
-        shift, variance = _logit_moments(r, s, y, self._size, solved)
-        logit, log_ratio = _beta_step(r, s, y, self._size)
+        r, s = conjugate.beta_of_logit(f + log_scale, q, solved)
+        shift, variance = conjugate.logit_moments(r, s, y, self._size, solved)
+        logit, log_ratio = conjugate.beta_step(r, s, y, self._size)
         log_predictive = self.log_density(y, logit - log_scale) + log_ratio
         return _update_if_open(closed, y, q, Update(shift, variance, log_predictive))
 
@@ -261,68 +263,6 @@ class NegativeBinomial(Family):
         """log p(y | η) less its value at the mean `peak`."""
         distance = eta + jnp.log(_split_exposure(self.exposure)[1] / peak)
         return _logit_fall(y, self._size, peak, self._size, distance)
-
-
-def log_gamma_update(
-    count: jax.Array, f: jax.Array, q: jax.Array, solved: bool
-) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
-    """Condition log λ ~ [f, q], with λ gamma, on the likelihood λ^count exp(-λ).
-
-    Returns the shift of its mean, its new variance, the log of prior over posterior density at
-    its new mode, and that mode.
-    """
-    r = special.inverse_trigamma(q) if solved else 1 / q
-    prior_mode = f - special.digamma_gap(r) if solved else f
-    step, log_ratio = _gamma_step(count, r, prior_mode)
-    rise, variance = _log_moments(r, count, solved)
-    return rise - jax.nn.softplus(prior_mode - jnp.log(r)), variance, log_ratio, prior_mode + step
-
-
-def _gamma_step(count: jax.Array, r: jax.Array, mode: jax.Array) -> tuple[jax.Array, jax.Array]:
-    step = jnp.log1p(count / r) - jax.nn.softplus(mode - jnp.log(r))
-    before, after = special.log_peak(jnp.stack([r, r + count]))
-    return step, before - after - r * special.deviance(step)
-
-
-def _log_moments(r: jax.Array, count: jax.Array, solved: bool) -> tuple[jax.Array, jax.Array]:
-    """ψ(r + count) - ψ(r) and ψ'(r + count), or the same with ψ taken as the logarithm."""
-    if not solved:
-        return jnp.log1p(count / r), 1 / (r + count)
-    before, after = special.digamma_gap(jnp.stack([r, r + count]))
-    return jnp.log1p(count / r) + (after - before), special.trigamma(r + count)
-
-
-def _beta_of_logit(f: jax.Array, q: jax.Array, solved: bool) -> tuple[jax.Array, jax.Array]:
-    """The beta law whose logit has the mean f and the variance q."""
-    limit = 40 + jnp.sqrt(q) if solved else 40.0
-    f = jnp.clip(f, -limit, limit)
-    if solved:
-        return special.beta_of_logit_moments(f, q)
-    return (1 + jnp.exp(f)) / q, (1 + jnp.exp(-f)) / q
-
-
-def _logit_moments(
-    r: jax.Array, s: jax.Array, hits: jax.Array, misses: jax.Array, solved: bool
-) -> tuple[jax.Array, jax.Array]:
-    """The shift of the logit's mean, and its new variance, as Beta(r, s) takes in the counts."""
-    (rise, first), (fall, second) = _log_moments(r, hits, solved), _log_moments(s, misses, solved)
-    return rise - fall, first + second
-
-
-def _beta_step(
-    r: jax.Array, s: jax.Array, hits: jax.Array, misses: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The logit of the posterior mean, and the log of prior over posterior density there."""
-    common = jnp.log1p((hits + misses) / (r + s))
-    falls = [special.deviance(jnp.log1p(x) - common) for x in (hits / r, misses / s)]
-    before, after = (
-        jnp.stack([r, s, r + s]),
-        jnp.stack([r + hits, s + misses, r + s + (hits + misses)]),
-    )
-    peaks = jnp.subtract(*special.log_peak(jnp.stack([before, after])))
-    return jnp.log(after[0] / after[1]), peaks[0] + peaks[1] - peaks[2] - r * falls[0] - s * falls[
-        1
-    ]
 
 
 def _poisson_kernel(y: jax.Array, log_mean: jax.Array) -> jax.Array:
