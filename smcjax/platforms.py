@@ -33,13 +33,19 @@ def by_platform(
     >>> by_platform(jnp.ones(3), cpu=in_turn, gpu=jnp.cumsum).tolist()
     [1.0, 2.0, 3.0]
     """
-    platform = forced_paths()
-    if platform is None:
-        # Inside `jit` even a constant is traced. Outside, it lies on the device that will run.
-        if isinstance(constant := jax.device_put(False), jax.core.Tracer):
-            return lax.platform_dependent(*arguments, cpu=cpu, default=gpu)
-        platform = next(iter(constant.devices())).platform
-    return (cpu if platform == "cpu" else gpu)(*arguments)
+    if (paths := known_paths()) is None:
+        return lax.platform_dependent(*arguments, cpu=cpu, default=gpu)
+    return (cpu if paths == "cpu" else gpu)(*arguments)
+
+
+def known_paths() -> str | None:
+    """The paths that will run, "cpu" or "gpu". Inside `jit` only forced ones are known."""
+    if forced := forced_paths():
+        return forced
+    # Inside `jit` even a constant is traced. Outside, it lies on the device that will run.
+    if isinstance(constant := jax.device_put(False), jax.core.Tracer):
+        return None
+    return "cpu" if next(iter(constant.devices())).platform == "cpu" else "gpu"
 
 
 def forced_paths() -> str | None:

@@ -33,8 +33,12 @@ def prefixes(join: Callable[[_Items, _Items], _Items], items: _Items, neutral: _
 
         return join(jax.tree.map(delayed, items, neutral), items), None
 
-    distances = 2 ** np.arange((length - 1).bit_length(), dtype=np.int32)
-    return lax.scan(double, items, length - distances)[0]
+    # A lone round has to copy its result back, and a pair does not. Scalars compile fast enough
+    # for pairs, and a spare round joins only neutral items.
+    together = 2 if all(leaf.size == length for leaf in jax.tree.leaves(items)) else 1
+    rounds = (length - 1).bit_length()
+    starts = np.maximum(length - 2 ** np.arange(rounds + rounds % together), 0)
+    return lax.scan(double, items, starts.astype(np.int32), unroll=together)[0]
 
 
 @jax.jit

@@ -1,5 +1,6 @@
 """The posterior of a dynamic GLM by conjugate updating and backward sampling."""
 
+import dataclasses
 import functools
 from collections.abc import Iterable
 from typing import Literal, NamedTuple, Self, TypeAlias, get_args
@@ -28,6 +29,7 @@ from smcjax.keys import draw_seeds, key_at
 from smcjax.loop import Checkpoint, Progress, run_loop
 from smcjax.mcmc import warn_if_not_mixed
 from smcjax.migration import StoredState, migrating
+from smcjax.platforms import known_paths
 from smcjax.printing import Printable, Summary
 from smcjax.pytrees import pytree, static
 from smcjax.status import Status, first_failure, warn_if_failed
@@ -172,6 +174,8 @@ def cubs(
         warn_if_prior_intrudes(model, np.asarray(series), sampler.target.reduced)
         warn_if_rounded(model, np.asarray(series))
     if progress is None and checkpoint is None:
+        if known_paths() == "cpu":
+            sampler = dataclasses.replace(sampler, target=sampler.target.on_cpu())
         run, rates, details = _run_whole(sampler, as_key(key), np.int32(thin), num_samples, length)
     else:
         run, _ = run_loop(

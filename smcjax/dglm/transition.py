@@ -99,10 +99,14 @@ class Transition:
 
 @pytree
 class Dynamics:
-    """A system over a series, with the sparsity of its transition."""
+    """A system over a series, with the sparsity of its transition.
+
+    With `cpu_only`, the passes are sure to run on a CPU, and a GPU's are not even traced.
+    """
 
     system: System
     sparsity: Sparsity | None = static()
+    cpu_only: bool = static(default=False)
 
     @property
     def drifts(self) -> bool:
@@ -129,6 +133,8 @@ class Dynamics:
 
         A GPU solves that for the carries, and then takes all the steps at once.
         """
+        if self.cpu_only:
+            return self.scan(step, start, inputs, reverse)
         advance, both = jax.jit(self._at_one_time(step)), (self.system.varying(), inputs)
 
         def in_order(rows: jax.Array) -> jax.Array:

@@ -63,7 +63,7 @@ def _states_before(
 
     assert isinstance(family, Normal)
     scales = jnp.where(present, lax.rsqrt(jnp.asarray(family.variance, float)), 0.0)
-    # The prior joins the first step. XLA's older CPU emitters get this wrong as an `at[0].set`.
+    # The prior joins the first step. As an `at[0].set`, XLA may overwrite what it has yet to read.
     transition, drift = system.transition, system.drift
     law = kalman_scan(
         jnp.concatenate([matmul(transition[:1], prior.response), transition[1:]]),

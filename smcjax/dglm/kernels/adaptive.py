@@ -123,6 +123,8 @@ class Adaptive(Kernel):
         window = _empty_window(length, coordinates)
         state = State(chains._replace(coordinates=coordinates), tuning, window)
         # A CPU leaves those to the first iteration, and so compiles the refit only once.
+        if reduction.cpu_only:
+            return state
         return by_platform(state, reduction, cpu=lambda state, _: state, gpu=_find_mode)
 
     def step(self, key: Key, state: State, target: Target, clock: Clock) -> tuple[State, Draw]:

@@ -37,6 +37,11 @@ class Target:
         forms = reduce(model, y), Centred.of(model)
         return cls(model, jax.device_put(y), forms, tuple(model.components.coefficients.items()))
 
+    def on_cpu(self) -> "Target":
+        """The same target, for a program that is sure to run on a CPU, and so is traced sooner."""
+        reduction = dataclasses.replace(self.reduced, cpu_only=True)
+        return dataclasses.replace(self, forms=(reduction, self.centred))
+
     @property
     def reduced(self) -> Reduction:
         """The model as moving states and regressors."""

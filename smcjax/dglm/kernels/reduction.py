@@ -82,6 +82,7 @@ class Reduction:
         guess: A first guess of η, (T,), on the scale of `y`.
         taken: What has been taken from `y`, and so from η, (T,).
         precision: Roughly, what one observation says about η.
+        cpu_only: As for `Dynamics`.
     """
 
     model: Model
@@ -100,6 +101,7 @@ class Reduction:
     precision: Array
     powers: dict[str, Powers]
     layout: tuple[tuple[str, int, int], ...] = static()
+    cpu_only: bool = static(default=False)
 
     def start(self, v: jax.Array) -> jax.Array:
         """The moving states before the first step."""

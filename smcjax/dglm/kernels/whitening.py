@@ -78,7 +78,8 @@ class Given(NamedTuple):
         target = Target(reduction.model, jnp.asarray(reduction.y)).given(coordinates)
         system = reduction.shear.apply(target.system)
         system = system._replace(offset=system.offset + reduction.offset)
-        return cls(reduction, target, Dynamics(system, Sparsity.of(target.model.components)))
+        sparsity = Sparsity.of(target.model.components)
+        return cls(reduction, target, Dynamics(system, sparsity, reduction.cpu_only))
 
 
 def fit_sites(target: Target, mean: jax.Array, deviation: jax.Array) -> Sites:
