@@ -14,6 +14,7 @@ SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
 def pytest_configure(config):
+    config.addinivalue_line("markers", "gpu_compile: what `make test-gpu-compile` runs")
     # Tests spend most of their time compiling, which these flags make several times faster. Only
     # the slow ones run for long enough to repay some optimisation.
     level = 0 if config.option.markexpr == "not slow" else 1

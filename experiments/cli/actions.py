@@ -12,6 +12,7 @@ from smcjax.experiments.machine.hosts import is_first_host, join_hosts
 from smcjax.experiments.output import terminal
 from smcjax.experiments.plugins import BENCHMARKS, STUDIES
 from smcjax.experiments.report import Report
+from smcjax.experiments.running import execution
 from smcjax.experiments.running.runner import run_config, run_study
 from smcjax.experiments.storage import folders
 from smcjax.experiments.study import Study
@@ -59,6 +60,18 @@ def benchmark(name: str, study: Study, out: Path | None, device: str | None) -> 
     with share_device_memory(), compiling_afresh():
         choose_device(device)
         return run_study(BENCHMARKS.load(name), study, facts, out)
+
+
+def check_device(only: Sequence[str], study: Study, out: Path | None, device: str | None) -> Report:
+    """`smcjax check-device`."""
+    from smcjax.experiments.cli import device_check
+
+    names = device_check.chosen(only)
+    facts = {"command": "check-device", "seed": study.seed, "full": study.full}
+    folder = folders.RunFolder(out or folders.unused_folder("check-device"), {})
+    with share_device_memory(), compiling_afresh(), execution.observed() as log:
+        choose_device(device)
+        return execution.perform(lambda: device_check.run(names, study), facts, folder, log)
 
 
 def run_demo(seed: int, out: Path | None, device: str | None) -> Report:

@@ -149,6 +149,24 @@ def benchmark(
     return _deliver(actions.benchmark(name, actions.Study(seed, full, data), out, device), as_json)
 
 
+@app.command()
+def check_device(
+    only: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Run just this check or benchmark, or all `checks`."),
+    ] = None,
+    full: Full = False,
+    out: Out = None,
+    seed: Seed = 0,
+    device: Device = None,
+    as_json: Json = False,
+) -> None:
+    """Check the results on a device, and time it. The report goes to runs/check-device."""
+    from smcjax.experiments.cli import actions
+
+    _deliver(actions.check_device(only or (), actions.Study(seed, full), out, device), as_json)
+
+
 @app.command("demo")
 def run_demo(
     context: typer.Context,

@@ -1,0 +1,198 @@
+"""Checks of the algorithms on the device in use, against exact answers from NumPy and SciPy."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from scipy import special, stats
+
+import smcjax
+from smcjax import dglm, models, priors
+from smcjax.annotations import Key
+
+STEP, NOISE, FIRST = 0.1, 1.0, 4.0  # the variances of a random walk that is seen through noise
+PARTICLES, RUNS = 1000, 200
+_SHAPE, _SCALE = 3.0, 2.0  # of the inverse gamma prior on the noise's variance
+
+
+class Check(NamedTuple):
+    """A function from a key to errors, which pass if none is above `limit` in size."""
+
+    errors: Callable[[Key], ArrayLike]
+    limit: float = 5.0
+    unit: str = "standard errors"
+
+
+class _Exact(NamedTuple):
+    log_likelihood: float
+    means: np.ndarray
+    deviations: np.ndarray
+
+
+def _series(length: int = 25) -> np.ndarray:
+    rng = np.random.default_rng(length)
+    y = rng.normal(0, STEP**0.5, length).cumsum() + rng.normal(0, NOISE**0.5, length)
+    return np.where(np.arange(length) % 10 == 3, np.nan, y)
+
+
+def _exact(y: np.ndarray, noise: float = NOISE) -> _Exact:
+    """The likelihood and the smoothed states, by dense algebra in float64."""
+    times, seen = np.arange(len(y)), ~np.isnan(y)
+    states = FIRST + STEP * np.minimum.outer(times, times)
+    data = states[np.ix_(seen, seen)] + noise * np.eye(seen.sum())
+    gain = np.linalg.solve(data, states[seen]).T
+    variances = np.diag(states) - np.sum(gain * states[:, seen], axis=1)
+    log_likelihood = stats.multivariate_normal.logpdf(y[seen], cov=data)
+    return _Exact(log_likelihood, gain @ y[seen], np.sqrt(variances))
+
+
+def _exact_log_noise(y: np.ndarray) -> float:
+    """The posterior mean of the logarithm of the noise's variance, by quadrature."""
+    logs = np.linspace(-3, 3, 121)
+    heights = np.array([_exact(y, noise).log_likelihood for noise in np.exp(logs)])
+    return special.softmax(heights - _SHAPE * logs - _SCALE * np.exp(-logs)) @ logs
+
+
+def _level(noise: ArrayLike = NOISE) -> models.LinearGaussian:
+    return models.local_level(STEP, noise, initial_variance=FIRST)
+
+
+def _dglm(noise: float | dglm.Prior) -> dglm.Model:
+    return dglm.Model(dglm.Normal(noise), dglm.level(STEP, initial_variance=FIRST - STEP))
+
+
+def _z(draws: ArrayLike, expected: ArrayLike) -> np.ndarray:
+    """How far the mean of independent draws is from its expectation."""
+    values = np.asarray(draws, float)
+    return (values.mean(axis=0) - expected) / stats.sem(values, axis=0)
+
+
+def _chain_z(variances: jax.Array, y: np.ndarray) -> np.ndarray:
+    logs = np.log(np.asarray(variances, float))
+    return (logs.mean() - _exact_log_noise(y)) / smcjax.standard_error(logs)
+
+
+def _repeat(run: Callable, key: Key) -> np.ndarray:
+    return np.asarray(jax.jit(jax.vmap(run))(jax.random.split(key, RUNS)), float)
+
+
+def _unbiased(sampler: Callable, key: Key) -> np.ndarray:
+    y = _series()
+    estimates = _repeat(lambda key: sampler(key, _level(), y, PARTICLES).log_likelihood, key)
+    return _z(np.exp(estimates - _exact(y).log_likelihood), 1.0)
+
+
+def _resamplers(key: Key) -> list[np.ndarray]:
+    weights = np.random.default_rng(0).exponential(size=PARTICLES) * (np.arange(PARTICLES) % 3 > 0)
+    log_weights, ends = jnp.log(weights), np.array([100, 450, 800])
+    expected, errors = np.cumsum(weights)[ends] / weights.sum(), []
+    for method in ("systematic", "stratified", "residual", "multinomial"):
+        draw = functools.partial(smcjax.resample, log_weights=log_weights, method=method)
+        ancestors = _repeat(draw, key).astype(int)
+        shares = np.mean(ancestors[..., None] <= ends, axis=1)
+        errors.append(np.where(weights[ancestors].all(), _z(shares, expected), np.inf))
+    return errors
+
+
+def _large_filter(key: Key) -> float:
+    y = _series(250)
+    result = smcjax.particle_filter(
+        key, _level(), y, 50_000, standard_error=True, progress=lambda done, total: None
+    )
+    assert result.log_likelihood_error is not None
+    return float((result.log_likelihood - _exact(y).log_likelihood) / result.log_likelihood_error)
+
+
+def _quantiles(key: Key) -> np.ndarray:
+    y, levels = _series(), [0.05, 0.5, 0.95]
+    record, exact = smcjax.quantiles(levels), _exact(y)
+
+    def last(key: Key) -> jax.Array:
+        return smcjax.particle_filter(key, _level(), y, 4000, record=record).records[-1, :, 0]
+
+    return _z(_repeat(last, key), stats.norm.ppf(levels, exact.means[-1], exact.deviations[-1]))
+
+
+def _gradient(key: Key) -> np.ndarray:
+    y = _series()
+
+    def ratio(noise: jax.Array, key: Key) -> jax.Array:
+        estimate = smcjax.log_likelihood(key, _level(noise), y, PARTICLES)
+        return jnp.exp(estimate - _exact(y).log_likelihood)
+
+    up, down = (_exact(y, NOISE + change).log_likelihood for change in (1e-5, -1e-5))
+    return _z(_repeat(functools.partial(jax.grad(ratio), NOISE), key), (up - down) / 2e-5)
+
+
+def _counts(key: Key) -> list[np.ndarray]:
+    sizes, errors = np.array([0.5, 10, 100, 1e5]), []
+    trials, shape = np.ceil(3 * sizes), (100_000, len(sizes))
+    first, second, third = jax.random.split(key, 3)
+    for draws, law in (
+        (smcjax.random.poisson(first, sizes, shape), stats.poisson(sizes)),
+        (smcjax.random.binomial(second, trials, 0.3, shape), stats.binom(trials, 0.3)),
+        (smcjax.random.gamma(third, sizes, shape), stats.gamma(sizes)),
+    ):
+        points = law.ppf([[0.05], [0.5], [0.9]])
+        errors.append(_z(np.asarray(draws)[:, None] <= points, law.cdf(points)))
+    return errors
+
+
+def _kalman(key: Key) -> list[float]:
+    y = _series(1000)
+    result, exact = models.kalman_filter(_level(), y), _exact(y)
+    mean = (result.means[-1, 0] - exact.means[-1]) / exact.deviations[-1]
+    return [float(result.log_likelihood - exact.log_likelihood), float(mean)]
+
+
+def _smoother(key: Key) -> np.ndarray:
+    y, model = _series(1000), _dglm(NOISE)
+    smoothed, exact = dglm.smooth(model, dglm.forward_filter(model, y)), _exact(y)
+    found = np.array([smoothed.means[:, 0], abs(smoothed.roots[:, 0, 0])])
+    return (found - exact[1:]) / exact.deviations
+
+
+def _cubs(key: Key) -> np.ndarray:
+    y, model = _series(100), _dglm(dglm.InverseGamma(_SHAPE, _SCALE))
+    posterior = smcjax.cubs(key, model, y, kernel=dglm.Adaptive(block_length=20))
+    return _chain_z(posterior.draws["observation_variance"], y)
+
+
+def _pmmh(key: Key) -> np.ndarray:
+    y, prior = _series(), priors.InverseGamma(_SHAPE, _SCALE)
+    return _chain_z(smcjax.pmmh(key, _level, prior, NOISE, y, 100, 2000).draws, y)
+
+
+def _tempering(key: Key) -> float:
+    def log_likelihood(value: jax.Array) -> jax.Array:
+        return jax.scipy.stats.norm.logpdf(3.0, value, 0.1)
+
+    result = smcjax.temper(key, priors.Normal(0.0, 10.0**2), log_likelihood, 4000)
+    error = result.log_evidence - stats.norm.logpdf(3.0, 0.0, np.hypot(10.0, 0.1))
+    return float(
+        error / result.log_evidence_error if result.log_evidence_error < np.inf else np.inf
+    )
+
+
+_REJECTION = functools.partial(smcjax.rejection_control, schedule=smcjax.every(8), pilot=True)
+_LOCAL = functools.partial(smcjax.local_monte_carlo, method=smcjax.local_rejection(-0.9))
+
+CHECKS = {
+    "resamplers": Check(_resamplers),
+    "many-filters": Check(functools.partial(_unbiased, smcjax.particle_filter)),
+    "large-filter": Check(_large_filter),
+    "quantiles": Check(_quantiles),
+    "likelihood-gradient": Check(_gradient),
+    "rejection-control": Check(functools.partial(_unbiased, _REJECTION)),
+    "local-rejection": Check(functools.partial(_unbiased, _LOCAL)),
+    "count-draws": Check(_counts),
+    "kalman-filter": Check(_kalman, 0.01, "log likelihood, and deviations"),
+    "dglm-smoother": Check(_smoother, 0.01, "standard deviations"),
+    "cubs-posterior": Check(_cubs),
+    "pmmh-posterior": Check(_pmmh),
+    "tempering": Check(_tempering),
+}
