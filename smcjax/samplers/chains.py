@@ -77,12 +77,14 @@ def run_chains(
     max_length: Callable[[PyTree], Scalar],
     watched: Callable[[Points], jax.Array],
     stride: int = 1,
+    length_if_apart: int = 0,
 ) -> Chains:
     """Run a chain from each start until the quantities `watched`, shape (n, k), have mixed.
 
     The burn-in lasts until `is_warm(kernel_state, number)`, after which `max_length(kernel_state)`
     may be zero. A GPU waits for the host once in `stride` steps, which has to divide both the
-    burn-in and `num_kept`.
+    burn-in and `num_kept`. Chains that keep to separate regions run for `length_if_apart` steps, in
+    which they may show that they can cross, before each is judged by itself alone.
     """
 
     def flat(kept: Points) -> Points:
@@ -114,8 +116,14 @@ def run_chains(
             run._replace(kept=halved),
         )
         values = watched(flat(run.kept))
-        worst = jnp.max(inefficiency(values.reshape(-1, num_kept, values.shape[-1])))
-        return run, (run.length > 0) & (worst <= _TOLERATED_INEFFICIENCY)
+        values = values.reshape(-1, num_kept, values.shape[-1])
+        has_mixed = (run.length > 0) & (jnp.max(inefficiency(values)) <= _TOLERATED_INEFFICIENCY)
+        if length_if_apart:
+            may_double = 2 * run.length <= jnp.minimum(
+                length_if_apart, max_length(run.kernel_state)
+            )
+            has_mixed &= ~(may_double & _are_apart(values))
+        return run, has_mixed
 
     def is_short(loop: tuple[_Run, Scalar]) -> Scalar:
         run, has_mixed = loop
@@ -126,6 +134,18 @@ def run_chains(
     start = _Run(starts, kernel_state, room, jnp.int32(0), jnp.int32(0)), jnp.bool_(False)
     run, has_mixed = lax.while_loop(is_short, lengthen, start)
     return Chains(flat(run.kept), run.kernel_state, run.length, has_mixed)
+
+
+def _are_apart(values: jax.Array) -> Scalar:
+    """Whether, for some quantity, most of the variance lies between the chains."""
+    offsets = values - values[:1, :1]
+    reach = jnp.max(jnp.abs(offsets), axis=(0, 1), keepdims=True)
+    scaled = offsets / jnp.where(reach > 0, reach, 1.0)
+    between, within = (
+        jnp.var(jnp.mean(scaled, axis=1), axis=0),
+        jnp.mean(jnp.var(scaled, axis=1), 0),
+    )
+    return jnp.any(between > within)
 
 
 def inefficiency(values: jax.Array) -> jax.Array:

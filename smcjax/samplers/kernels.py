@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from smcjax.annotations import Key, Scalar, Seed
+from smcjax.annotations import Indices, Key, Scalar, Seed
 from smcjax.keys import key_at
 from smcjax.linalg import cholesky, invert_lower, matmul
 from smcjax.platforms import by_platform
@@ -22,6 +22,7 @@ _MOST_LEAPFROGS, _LEAPFROGS_ON_A_GPU = 12, 6
 _TRAJECTORY = 1.5
 _HAMILTONIAN_ACCEPTANCE, _WALK_ACCEPTANCE = 0.72, 0.28
 _DRAWS_FOR_QUARTILES = 128
+_SHARE_OF_OUTLIERS = 0.15
 _LOCAL, _LEAP = range(2)
 
 
@@ -62,6 +63,16 @@ class Shape(NamedTuple):
         """For random words (2, n), a symmetric step that can reach from one mode to another."""
         first, second = take(self.pool, (pairs % len(self.pool)).astype(jnp.int32))
         return first - second
+
+    def outliers_last(self) -> Indices:
+        """The pool's own order, but with its farthest members at the end, by distance.
+
+        A light mode is then in one stretch, and cannot be passed over when chains are started.
+        """
+        distances = jnp.sum(((self.pool - self.centre) / self.scales) ** 2, axis=1)
+        few = jnp.sort(distances[:: max(len(distances) // _DRAWS_FOR_QUARTILES, 1)])
+        is_far = distances > few[int(len(few) * (1 - _SHARE_OF_OUTLIERS))]
+        return jnp.argsort(jnp.where(is_far, distances, 0.0), stable=True).astype(jnp.int32)
 
     def draw_student(self, key: Key, count: int) -> jax.Array:
         """Draws from a Student law that is fitted to the sample."""
@@ -144,7 +155,8 @@ def local_move_and_leap(
 
     def move(turn: Scalar, num_steps: Scalar | int, points: Points, tuning: Tuning) -> _Carry:
         is_local, jitter = turn == _LOCAL, noise.jitter[turn][:, None]
-        sizes = jnp.where(is_local, tuning.step_size * (0.5 + jitter), 0.0)
+        # The shortest steps serve the chains in a narrow mode, which are too few to tune the size.
+        sizes = jnp.where(is_local, tuning.step_size * (0.25 + 1.5 * jitter), 0.0)
         # A whole difference changes mode, and a shortened one suits many dimensions.
         leaps = jnp.where(jitter < 0.5, 1.0, 1.7 / size**0.5) * shape.differences(noise.pairs)
         momenta = noise.momenta.reshape(count, size)  # of no effect on a leap

@@ -13,7 +13,6 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from smcjax.annotations import Key, PyTree, Scalar, Series
-from smcjax.compiling import jit_with, light_jit, older_emitters
 from smcjax.inputs import (
     as_function,
     as_key,
@@ -232,8 +231,7 @@ def smc2(
     y, remainder, length = split_series(y, keeps_remainder=bool(recentres))
     _inspect(sampler.bank, lambda propagator: propagator.for_series(y, length))
     state = _first_state(sampler, as_key(key), y, remainder)
-    step = Partial(_advance, sampler)
-    state, _ = run_loop(step, state, length, progress, checkpoint, older_emitters())
+    state, _ = run_loop(Partial(_advance, sampler), state, length, progress, checkpoint)
     result = _collect(sampler, state)
     warn_if_failed(result)
     return result
@@ -261,7 +259,7 @@ def _inspect(bank: FilterBank, look: Callable[[Propagator], object]) -> object:
     return found[0]
 
 
-@light_jit
+@jax.jit
 def _first_state(sampler: SMC2, key: Key, y: Series, remainder: Series | None) -> SMC2State:
     def first_seen(rows: jax.Array) -> jax.Array:
         return jnp.take_along_axis(rows, jnp.argmin(jnp.isnan(rows), axis=0, keepdims=True), 0)
@@ -278,7 +276,7 @@ def _first_state(sampler: SMC2, key: Key, y: Series, remainder: Series | None) -
     return SMC2State(cloud, data, updates, jnp.int32(0))
 
 
-@functools.partial(jit_with, older_emitters)
+@jax.jit
 def _online_step(sampler: SMC2, state: SMC2State, y: PyTree) -> tuple[SMC2State, Update]:
     def stored(rows: jax.Array, row: jax.Array) -> jax.Array:
         if jnp.issubdtype(row.dtype, jnp.floating) > jnp.issubdtype(rows.dtype, jnp.floating):
@@ -335,7 +333,7 @@ def _update(bank: FilterBank, cloud: Cloud) -> Update:
     )
 
 
-@light_jit
+@jax.jit
 def _collect(sampler: SMC2, state: SMC2State) -> SMC2Result:
     bank, cloud = sampler.bank, state.cloud._replace(collapsed_at=_collapsed_at(state.cloud))
     chosen = reported(cloud, sampler.num_particles)

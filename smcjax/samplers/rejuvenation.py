@@ -21,7 +21,14 @@ from smcjax.samplers.chains import Points, run_chains
 from smcjax.samplers.filter_bank import Data, FilterBank
 from smcjax.samplers.fusion import once
 from smcjax.samplers.kernels import Shape
-from smcjax.samplers.stages import Cloud, Moved, moved_if, raised, taken_in_if_bearable
+from smcjax.samplers.stages import (
+    Cloud,
+    Moved,
+    choose_starts,
+    moved_if,
+    raised,
+    taken_in_if_bearable,
+)
 
 NUM_KEPT = 16
 # The acceptance of renewals where the log likelihood has a deviation of 1.5, and of 0.75. Below the
@@ -118,18 +125,19 @@ def _move(
     data: Data,
     t: Scalar,
     max_length: Scalar,
-    seed: Seed,
     cloud: Cloud,
-    starts: Indices,
+    seed: Seed,
     pool: Indices,
 ) -> Moved:
     last: Memory = cloud.kernel_state
     can_grow = last.level < len(bank.sizes) - 1
     jump_share = (2 * last.rates[_JUMP] + 0.01) / (last.rates[_JUMP] + last.rates[_WALK] + 0.02)
+    shape = Shape.of(take(cloud.points.position, pool))
+    starts = choose_starts(cloud, seed, take(pool, shape.outliers_last()))
     plan = _Plan(
         seed,
         jax.vmap(functools.partial(bank.run, last.level, data, t)),
-        Shape.of(take(cloud.points.position, pool)),
+        shape,
         cloud,
         jnp.clip(jump_share, 0.2, 0.85),
         last.is_growing,
@@ -161,6 +169,7 @@ def _move(
     # A rejection leaves copies of one filter, which must not share their future.
     seeds = jax.random.bits(key_at(seed, -1), own.state.seeds.shape, jnp.uint32)
     return Moved(
+        starts,
         chains.kept._replace(filter=own._replace(state=replace(own.state, seeds=seeds))),
         Memory(last.level + grows.astype(jnp.int32), grows, counts.rates, chains.has_mixed),
         jnp.sum(counts.chances[_JUMP:]) / jnp.maximum(jnp.sum(counts.tries[_JUMP:]), 1),

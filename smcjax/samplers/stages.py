@@ -163,8 +163,9 @@ class Cloud(NamedTuple):
 
 
 class Moved(NamedTuple):
-    """What a move returns: the new sample and kernel state, and how its chains did."""
+    """What a move returns: where its chains started, the new sample, and how the chains did."""
 
+    starts: Indices
     points: Points
     kernel_state: PyTree
     acceptance: Scalar
@@ -173,8 +174,14 @@ class Moved(NamedTuple):
     gap: Gap | None = None
 
 
-Move: TypeAlias = Callable[[Seed, Cloud, Indices, Indices], Moved]
-"""From a seed, the cloud, the start of each chain, and a full resample to tune a kernel from."""
+Move: TypeAlias = Callable[[Cloud, Seed, Indices], Moved]
+"""From the cloud, a seed, and a full resample, from which to start chains and tune a kernel."""
+
+
+def choose_starts(cloud: Cloud, seed: Seed, pool: Indices) -> Indices:
+    """Evenly spaced members of the pool, so that each stretch of it gets its share of chains."""
+    rows = pool.reshape(len(cloud.variance.inherited), -1)
+    return rows[:, (seed[1] % rows.shape[1]).astype(jnp.int32)]
 
 
 def take_in(
@@ -253,16 +260,13 @@ def _moved(cloud: Cloud, move: Move, date: Scalar) -> Cloud:
     count, num_chains = len(cloud.log_weights), len(cloud.variance.inherited)
     number, num_kept = cloud.stages.num_moves, count // num_chains
 
-    def draw() -> tuple[Seed, Indices, Indices]:
+    def draw() -> tuple[Seed, Indices]:
         pool = draw_ancestors(
             key_at(cloud.seeds[0], number), cloud.log_weights, "systematic", count
         )
-        offset = jax.random.bits(key_at(cloud.seeds[0], number, 1), (), jnp.uint32) % num_kept
-        starts = pool.reshape(num_chains, num_kept)[:, offset.astype(jnp.int32)]
-        return draw_seeds(key_at(cloud.seeds[1], number), 1)[0], starts, pool
+        return draw_seeds(key_at(cloud.seeds[1], number), 1)[0], pool
 
-    seed, starts, pool = once(draw, number)
-    moved = move(seed, cloud, starts, pool)
+    moved = move(cloud, *once(draw, number))
 
     variance = cloud.variance.including(cloud.log_weights)
     row = date, cloud.exponent, moved.acceptance, moved.length
@@ -273,7 +277,7 @@ def _moved(cloud: Cloud, move: Move, date: Scalar) -> Cloud:
         points=moved.points,
         log_weights=jnp.zeros_like(cloud.log_weights),
         kernel_state=moved.kernel_state,
-        variance=variance._replace(inherited=variance.inherited[starts // num_kept]),
+        variance=variance._replace(inherited=variance.inherited[moved.starts // num_kept]),
         stages=Stages(number + 1, *rows),
         unmixed_at=first_collapse(cloud.unmixed_at, ~moved.has_mixed, date),
     )

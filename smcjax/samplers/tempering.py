@@ -12,7 +12,6 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from smcjax.annotations import Indices, Key, PyTree, Scalar, Seed, Series
-from smcjax.compiling import jit_with, older_emitters
 from smcjax.inputs import (
     as_function,
     as_key,
@@ -32,7 +31,7 @@ from smcjax.samplers.chains import Points, run_chains
 from smcjax.samplers.coordinates import Coordinates, as_joint_prior, is_continuous
 from smcjax.samplers.kernels import Shape, Tuning, local_move_and_leap
 from smcjax.samplers.results import EvidenceResult, common_fields, reported
-from smcjax.samplers.stages import Cloud, Moved, count_chains, take_in
+from smcjax.samplers.stages import Cloud, Moved, choose_starts, count_chains, take_in
 from smcjax.sequential.adapters import fill_missing
 from smcjax.status import warn_if_failed
 
@@ -40,6 +39,8 @@ KernelName: TypeAlias = Literal["auto", "hamiltonian", "random_walk"]
 Kernel: TypeAlias = Callable[[Key, PyTree, Callable[[PyTree], Scalar]], PyTree]
 
 _NUM_KEPT, _BURN_IN = 32, 4
+# Leaps between modes are rare, and only they correct the weights of the modes.
+_STEPS_TO_CROSS = 256
 # The number of stages is not known beforehand, so progress counts exponents passed.
 _MILESTONES = 20
 
@@ -110,8 +111,7 @@ def temper(
     if not callable(kernel):
         plan = replace(plan, uses_gradients=_uses_gradients(plan, kernel))
     cloud = _first_cloud(plan, as_key(key), count_chains(count, _NUM_KEPT))
-    step = Partial(_advance, plan)
-    cloud, running = run_loop(step, cloud, length, progress, checkpoint, older_emitters())
+    cloud, running = run_loop(Partial(_advance, plan), cloud, length, progress, checkpoint)
     result = _collect(plan, cloud, running, count)
     warn_if_failed(result)
     return result
@@ -178,7 +178,7 @@ def _trial_gradient(plan: _Plan) -> jax.Array:
     return jax.grad(lambda near: sum(plan.point(near, jnp.int32(0))[1:3]))(position)
 
 
-@functools.partial(jit_with, older_emitters, static_argnums=(2,))
+@functools.partial(jax.jit, static_argnames="num_chains")
 def _first_cloud(plan: _Plan, key: Key, num_chains: int) -> Cloud:
     draw_key, run_key = jax.random.split(key)
     positions = plan.draw(draw_key, num_chains * _NUM_KEPT)
@@ -213,9 +213,7 @@ def _advance(plan: _Plan, cloud: Cloud, index: Scalar) -> tuple[Cloud, Scalar]:
     return cloud, cloud.tally.log_likelihood
 
 
-def _move_by_tuned(
-    plan: _Plan, t: Scalar, seed: Seed, cloud: Cloud, starts: Indices, pool: Indices
-) -> Moved:
+def _move_by_tuned(plan: _Plan, t: Scalar, cloud: Cloud, seed: Seed, pool: Indices) -> Moved:
     def log_target(position: jax.Array) -> tuple[Scalar, Points]:
         point = plan.point(position, t)
         return point.log_base + cloud.exponent * point.log_latest, point
@@ -226,7 +224,9 @@ def _move_by_tuned(
         return plan.point(position, t), None
 
     evaluate = jax.jit(map_in_chunks(evaluate_one, plan.chunk_size))  # traced once for all its uses
-    shape, first = Shape.of(take(cloud.points.position, pool)), take(cloud.points, starts)
+    shape = Shape.of(take(cloud.points.position, pool))
+    starts = choose_starts(cloud, seed, take(pool, shape.outliers_last()))
+    first = take(cloud.points, starts)
     chains = run_chains(
         functools.partial(local_move_and_leap, seed, evaluate, shape, cloud.exponent, _BURN_IN),
         first,
@@ -236,14 +236,15 @@ def _move_by_tuned(
         max_length=lambda _: jnp.int32(plan.max_chain_length),
         watched=lambda points: jnp.column_stack([points.log_latest, points.position]),
         stride=_BURN_IN,
+        length_if_apart=_STEPS_TO_CROSS,
     )
     step_size, _, accepted = chains.kernel_state
-    return Moved(chains.kept, step_size, accepted / chains.length.astype(float), *chains[2:])
+    return Moved(
+        starts, chains.kept, step_size, accepted / chains.length.astype(float), *chains[2:]
+    )
 
 
-def _move_by_own(
-    plan: _Plan, t: Scalar, seed: Seed, cloud: Cloud, starts: Indices, pool: Indices
-) -> Moved:
+def _move_by_own(plan: _Plan, t: Scalar, cloud: Cloud, seed: Seed, pool: Indices) -> Moved:
     def log_target(value: PyTree) -> Scalar:
         point = plan.point(value, t)
         total = point.log_base + cloud.exponent * point.log_latest
@@ -261,6 +262,7 @@ def _move_by_own(
         points, changed = move_all(jnp.arange(len(starts), dtype=jnp.int32), points.position)
         return points, total + jnp.mean(changed, dtype=float)
 
+    starts = choose_starts(cloud, seed, pool)
     chains = run_chains(
         transition,
         take(cloud.points, starts),
@@ -273,10 +275,10 @@ def _move_by_own(
         stride=_NUM_KEPT,
     )
     acceptance = chains.kernel_state / chains.length.astype(float)
-    return Moved(chains.kept, cloud.kernel_state, acceptance, *chains[2:])
+    return Moved(starts, chains.kept, cloud.kernel_state, acceptance, *chains[2:])
 
 
-@functools.partial(jit_with, older_emitters, static_argnums=(3,))
+@functools.partial(jax.jit, static_argnames="count")
 def _collect(plan: _Plan, cloud: Cloud, running: jax.Array, count: int) -> EvidenceResult:
     if plan.kernel is None:
         last = jnp.int32(0 if plan.data is None else len(running) - 1)

@@ -18,6 +18,7 @@ import smcjax
 from smcjax import priors
 from smcjax.samplers.chains import inefficiency
 from smcjax.samplers.coordinates import Coordinates, as_joint_prior
+from smcjax.samplers.kernels import Shape
 from smcjax.samplers.tempering import temper
 
 KEY = jax.random.key(0)
@@ -139,6 +140,16 @@ def test_two_distant_modes_get_their_weights(kernel):
     ]
     assert_evidence(results, math.log(sum(masses)))
     assert_mean((results.particles[..., 0] < 0).mean(axis=1), masses[0] / sum(masses))
+
+
+def test_a_light_mode_always_gets_its_share_of_the_chains():
+    rng = np.random.default_rng(0)
+    is_light = rng.permutation(1024) < 70
+    order = jax.jit(lambda pool: Shape.of(pool).outliers_last())(
+        rng.normal(size=(1024, 4)) + 20 * is_light[:, None] * np.eye(4)[0]
+    )
+    assert sorted(order) == list(range(1024))
+    assert (is_light[order].reshape(32, 32).sum(axis=0) >= 2).all()
 
 
 @pytest.mark.slow
