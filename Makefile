@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 COLAB := .venv-colab
 WORKERS ?= --numprocesses 2 --dist worksteal
 
-.PHONY: setup demo docs colab-env test test-colab test-docs test-long test-slow lint types
+.PHONY: setup demo docs colab-env test test-colab test-docs test-gpu-compile test-gpu-paths test-long test-slow lint types
 
 setup: $(VENV)/.installed
 
@@ -24,7 +24,7 @@ docs: setup
 test: setup
 	$(BIN)/pytest $(WORKERS)
 
-# The manual's code, the notebooks, clean installs and the export for CUDA.
+# The manual's code, the notebooks and clean installs.
 test-docs: setup
 	$(BIN)/pytest $(WORKERS) -m slow tests/project -k "not docstring"
 
@@ -46,6 +46,21 @@ colab-env: setup
 # tests/core.txt names tests of each main algorithm against an exact answer.
 test-colab: colab-env
 	$(COLAB)/bin/pytest $(WORKERS) -m "" tests/project/test_notebooks.py @tests/core.txt
+
+# The oracle tests again, with the code that a GPU would run.
+test-gpu-paths: setup
+	SMCJAX_PATHS=gpu $(BIN)/pytest $(WORKERS) @tests/gpu/oracle_tests.txt
+
+# XLA's compiler for CUDA needs no GPU, but takes 1 GB, and the counts belong to its version.
+GPU_VENV ?= .venv-gpu
+GPU_JAX := jax==0.10.2 jax-cuda12-plugin==0.10.2 jax-cuda12-pjrt==0.10.2 nvidia-cuda-nvcc-cu12
+$(GPU_VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(GPU_VENV)
+	$(GPU_VENV)/bin/pip install --quiet $(GPU_JAX) hypothesis pytest pytest-xdist --editable .
+	touch $@
+
+test-gpu-compile: $(GPU_VENV)/.installed
+	JAX_PLATFORMS=cpu $(GPU_VENV)/bin/pytest $(WORKERS) -m gpu_compile tests/gpu
 
 lint: setup
 	$(BIN)/ruff check .
