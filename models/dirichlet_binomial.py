@@ -158,11 +158,11 @@ class DirichletBinomial(_PolyaUrn):
         self, key: jax.Array, urn: Urn, chosen: jax.Array, successes: jax.Array, failures: jax.Array
     ) -> Urn:
         opened = chosen & (urn.sizes == 0)
-        shapes = jnp.stack([successes + 1, failures + 1])
+        a, b = successes + 1, failures + 1
         logit = smcjax.by_platform(
             key,
-            cpu=lambda key: _logit_of_beta(key, *shapes, needed=jnp.any(opened)),
-            gpu=lambda key: jnp.subtract(*jnp.log(smcjax.random.gamma(key, shapes))),
+            cpu=lambda key: _logit_of_beta(key, a, b, needed=jnp.any(opened)),
+            gpu=lambda key: jnp.subtract(*jnp.log(smcjax.random.gamma(key, jnp.stack([a, b])))),
         )
         return urn._replace(
             success=jnp.where(opened, jax.nn.log_sigmoid(logit), urn.success),

@@ -38,7 +38,7 @@ def prefixes(join: Callable[[_Items, _Items], _Items], items: _Items, neutral: _
     together = 2 if all(leaf.size == length for leaf in jax.tree.leaves(items)) else 1
     rounds = (length - 1).bit_length()
     starts = np.maximum(length - 2 ** np.arange(rounds + rounds % together), 0)
-    return lax.scan(double, items, starts.astype(np.int32), unroll=together)[0]
+    return lax.scan(double, items, jnp.asarray(starts, jnp.int32), unroll=together)[0]
 
 
 @jax.jit
@@ -51,7 +51,8 @@ def linear_recursion(matrices: jax.Array, offsets: jax.Array, start: jax.Array) 
     def join(earlier: tuple, later: tuple) -> tuple:
         return _times(later[0], earlier[0]), carried(later[0], earlier[1]) + later[1]
 
-    matrices, offsets = prefixes(join, (matrices, offsets), (jnp.eye(len(start)), 0.0))
+    neutral = jnp.eye(len(start)), jnp.zeros(())
+    matrices, offsets = prefixes(join, (matrices, offsets), neutral)
     return carried(matrices, lax.broadcast(start, (len(offsets),))) + offsets
 
 

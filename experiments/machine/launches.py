@@ -36,7 +36,7 @@ _A100 = {
 }
 _SOFTWARE = "runtime_version { major: 12 minor: 8 } dnn_version_info { major: 9 minor: 7 }"
 # Which kernels there are is settled before their code is optimised.
-_QUICKLY = {"xla_backend_optimization_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
+_QUICKLY: dict = {"xla_backend_optimization_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
 # These only name or regroup buffers.
 _BOOKKEEPING = (
     *("after-all", "async-done", "bitcast", "constant"),

@@ -146,7 +146,8 @@ def test_progress_and_checkpoints_open_no_loop(name, monkeypatch):
         raise Piece(*arguments)
 
     monkeypatch.setattr(loop, "_takes_gpu_paths", lambda carry: True)
-    monkeypatch.setattr(loop, "_programs", lambda options: (None, stop))
+    whole, _ = loop._programs(())
+    monkeypatch.setattr(loop, "_programs", lambda options: (whole, stop))
     with pytest.raises(Piece) as queued:
         IN_PIECES[name]()
     *arguments, block = queued.value.args

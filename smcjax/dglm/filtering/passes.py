@@ -204,7 +204,7 @@ def running_sums(values: jax.Array, blocks: jax.Array) -> jax.Array:
     return by_platform(
         (values, jnp.append(False, blocks[1:] == blocks[:-1])),
         cpu=lambda items: lax.scan(add, jnp.zeros(()), items)[1],
-        gpu=lambda items: prefixes(join, items, (0.0, True))[0],
+        gpu=lambda items: prefixes(join, items, (jnp.zeros(()), jnp.bool(True)))[0],
     )
 
 

@@ -73,7 +73,7 @@ def _states_before(
         jnp.where(present, scales * values, 0.0)[:, None],
         prior.weights,
     )
-    later = Belief(*law[:-1], matmul(prior.response, law.initial_response))
+    later = Belief(*law)._replace(initial_response=matmul(prior.response, law.initial_response))
     belief = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest[:-1]]), prior, later)
     first = dataclasses.replace(first, origin=origin, anchored=jnp.bool(True))
     states = jax.tree.map(lambda x: jnp.broadcast_to(x, (length, *x.shape)), first)

@@ -176,9 +176,9 @@ def reduce(model: Model, y: Array) -> Reduction:
 
 
 @functools.partial(jit_with, older_emitters)
-def _first_guess(family: Family, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _first_guess(family: Family, series: Array) -> tuple[jax.Array, jax.Array]:
     """η at each time from its own observation, and the average precision of an observation."""
-    family = family.at(slice(0, len(y)))
+    family, y = family.at(slice(0, len(series))), jnp.asarray(series)
     typical = family.typical_value(y)
     starts = {name: x.value(x.start(typical)) for name, x in family.priors().items()}
     present, family, y = fill_missing(family.replaced(starts), y)
