@@ -31,6 +31,16 @@ def precision(request):
         yield request.param
 
 
+@pytest.fixture(params=["cpu", "gpu"])
+def paths(request, monkeypatch):
+    """Run the test with each platform's code. Only a slow one can afford to empty JAX's caches."""
+    if request.node.get_closest_marker("slow"):
+        jax.clear_caches()
+        request.addfinalizer(jax.clear_caches)
+    monkeypatch.setenv("SMCJAX_PATHS", request.param)
+    return request.param
+
+
 @pytest.fixture
 def float64():
     with in_precision("float64"):

@@ -94,7 +94,7 @@ def test_a_traced_explosion_without_noise_is_right_or_reported():
 
 
 @pytest.mark.slow
-def test_a_second_exact_sensor_adds_nothing():
+def test_a_second_exact_sensor_adds_nothing(paths):
     y = kalman.SERIES[:, :1]
     one = arma(0.7, 0.4)
     two = linear(
@@ -105,7 +105,7 @@ def test_a_second_exact_sensor_adds_nothing():
 
 
 @pytest.mark.slow
-def test_the_gradient_in_a_coefficient_of_zero_that_hides_a_state():
+def test_the_gradient_in_a_coefficient_of_zero_that_hides_a_state(paths):
     def model(p):
         first = jax.numpy.stack if isinstance(p, jax.Array) else np.stack
         transition = first([p[:2], np.array([1.0, 0])])
@@ -121,7 +121,7 @@ def test_the_gradient_in_a_coefficient_of_zero_that_hides_a_state():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", [dglm.Normal, dglm.LogNormal])
-def test_a_trend_and_a_moving_season_over_two_thousand_steps(family):
+def test_a_trend_and_a_moving_season_over_two_thousand_steps(family, paths):
     transition = block_diag(TREND, [[-1, -1], [1, 0]])
     noise = np.diag([1e-4, 1e-9, 1e-4, 0])
     model = linear(transition, noise, 0.01, matrix=[1, 0, 1, 0])

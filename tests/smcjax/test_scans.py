@@ -36,12 +36,6 @@ def test_a_riccati_recursion_with_singular_and_negative_terms_is_that_of_a_loop(
     np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
-@pytest.fixture(params=["cpu", "gpu"])
-def paths(request, monkeypatch):
-    monkeypatch.setenv("SMCJAX_PATHS", request.param)
-    return request.param
-
-
 def test_each_member_of_a_batch_takes_its_own_turns(paths):
     def run(stop):
         doubling = lambda x: x < stop, lambda x: 2 * x, jnp.int32(1)
