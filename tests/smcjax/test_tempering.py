@@ -69,8 +69,8 @@ class Unnormalised:
 
 @pytest.mark.slow
 def test_where_the_bridge_disagrees_the_stages_stand_and_the_error_shows_it():
-    likelihood = Partial(regression, 1.0, 0.0)
-    results = repeated(lambda key: temper(key, Unnormalised(), likelihood, 1000), 50)
+    prior, likelihood = Unnormalised(), Partial(regression, 1.0, 0.0)
+    results = repeated(lambda key: temper(key, prior, likelihood, 1000), 50)
     assert_mean(np.exp(results.log_evidence - exact_regression(slice(None))[0]), 1.0)
     np.testing.assert_allclose(
         results.log_evidence_error, np.log(2 * np.pi * PRIOR_SD**2), rtol=0.1
