@@ -183,7 +183,7 @@ def test_heavy_tails_supports_and_a_likelihood_that_rules_out_most_of_the_prior(
         normal = norm.logpdf(30.0, p["centre"]) + norm.logpdf(0.329, p["offset"], 0.023)
         return uniform + normal + jnp.sum(counts * jnp.log(p["shares"]))
 
-    results = repeated(lambda key: temper(key, prior, log_likelihood, 2000), 12)
+    results = repeated(lambda key: temper(key, prior, log_likelihood, 2000), 60)
     limit = integrate.quad(lambda x: stats.halfcauchy.pdf(x) / x**3, 6, np.inf)[0]
     shares = 2 * special.gamma(counts + 1).prod() / special.gamma(9)
     assert_evidence(results, math.log(special.voigt_profile(30, 1, 1) * limit * shares / 4e6))
