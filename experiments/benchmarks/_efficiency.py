@@ -23,9 +23,9 @@ def measure(estimate: Callable[[Key], ArrayLike], key: Key, count: int) -> Runs:
     """Time runs after a first one. Compiling is taken off, as some peers do it at every call."""
     compiling: list[tuple[float, float]] = []
 
-    def note(event: str, start: float, end: float, **_: object) -> None:
+    def note(event: str, start_time: float, end_time: float, **kwargs: str | int) -> None:
         if event.startswith("/jax/core/compile/"):
-            compiling.append((start, end))
+            compiling.append((start_time, end_time))
 
     estimates, seconds = [], []
     jax.monitoring.register_event_time_span_listener(note)
@@ -42,7 +42,8 @@ def measure(estimate: Callable[[Key], ArrayLike], key: Key, count: int) -> Runs:
 
 def add_comparison(report: Report, title: str, exact: ArrayLike, runs: Mapping[str, Runs]) -> None:
     """A table of errors and times, with each sampler's cost over that of the first."""
-    rows, first = [], None
+    rows: list[list[object]] = []
+    first = None
     for name, (estimates, seconds) in runs.items():
         errors = np.asarray(estimates) - np.asarray(exact)
         squares, median = (errors**2).reshape(len(errors), -1).mean(axis=1), np.median(seconds)  # type: ignore[arg-type]
