@@ -1,5 +1,6 @@
 """Squared error times seconds, for samplers whose exact answer is known."""
 
+import functools
 import time
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -21,23 +22,26 @@ class Runs(NamedTuple):
 
 def measure(estimate: Callable[[Key], ArrayLike], key: Key, count: int) -> Runs:
     """Time runs after a first one. Compiling is taken off, as some peers do it at every call."""
-    compiling: list[tuple[float, float]] = []
+    compiling, estimates, seconds = _compile_spans(), [], []
+    for run_key in jax.random.split(key, 1 + count):
+        compiling.clear()
+        started = time.perf_counter()
+        estimates.append(np.asarray(estimate(run_key), float))
+        seconds.append(time.perf_counter() - started - _covered(compiling))
+    return Runs(estimates[1:], seconds[1:])
+
+
+@functools.cache
+def _compile_spans() -> list[tuple[float, float]]:
+    """The list to which JAX adds each span of compiling. Older versions cannot stop doing so."""
+    spans: list[tuple[float, float]] = []
 
     def note(event: str, start_time: float, end_time: float, **kwargs: str | int) -> None:
         if event.startswith("/jax/core/compile/"):
-            compiling.append((start_time, end_time))
+            spans.append((start_time, end_time))
 
-    estimates, seconds = [], []
     jax.monitoring.register_event_time_span_listener(note)
-    try:
-        for run_key in jax.random.split(key, 1 + count):
-            compiling.clear()
-            started = time.perf_counter()
-            estimates.append(np.asarray(estimate(run_key), float))
-            seconds.append(time.perf_counter() - started - _covered(compiling))
-    finally:
-        jax.monitoring.unregister_event_time_span_listener(note)
-    return Runs(estimates[1:], seconds[1:])
+    return spans
 
 
 def add_comparison(report: Report, title: str, exact: ArrayLike, runs: Mapping[str, Runs]) -> None:
