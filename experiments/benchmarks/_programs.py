@@ -24,11 +24,11 @@ Function = Callable[[Key, jax.Array, jax.Array], PyTree]
 
 
 class Program(NamedTuple):
-    """A function of a key, a positive parameter and a series, which makes `count` of some unit."""
+    """A function of a key, a positive parameter and a series, which does `num_units` of work."""
 
     function: Function
     length: int = LENGTH
-    count: int = LENGTH
+    num_units: int = LENGTH
     unit: str = "step"
 
     def lower(self) -> jax.stages.Lowered:
@@ -176,7 +176,7 @@ _STATE_PARTICLES: PyTree = {"num_state_particles": 128, "max_state_particles": 1
 MAIN = {
     "filter, never resampling": _filter(schedule=smcjax.never()),
     "filter": _filter(),
-    "filter, three quantiles": _filter(record=smcjax.quantiles([0.05, 0.5, 0.95])),
+    "filter, three quantiles": _filter(record=smcjax.quantiles(np.array([0.05, 0.5, 0.95]))),
     "filter, a million particles": _filter(size=10**6),
     "batch of 64 filters": Program(_batch),
     "gradient": _gradient(),

@@ -10,8 +10,8 @@ def run(study: Study) -> Report:
     programs, progress, rows = PROGRAMS if study.full else MAIN, study.progress("Compiling"), []
     for done, (name, program) in enumerate(programs.items(), start=1):
         (kernels, open_loops, branches), memory = measure(program.lower())
-        waits = open_loops, branches // program.count
-        rows.append([name, program.unit, kernels // program.count, *waits, memory / 1e6])
+        waits = open_loops, branches // program.num_units
+        rows.append([name, program.unit, kernels // program.num_units, *waits, memory / 1e6])
         progress(done, len(programs))
     report = Report("Launches on an A100: counts from its compiler, with nothing run or timed")
     columns = ["Program", "Unit", "Kernels a unit", "Open loops in all", "Branches a unit", "MB"]

@@ -22,7 +22,7 @@ _SHAPE, _SCALE = 3.0, 2.0  # of the inverse gamma prior on the noise's variance
 class Check(NamedTuple):
     """A function from a key to errors, which pass if none is above `limit` in size."""
 
-    errors: Callable[[Key], ArrayLike]
+    errors: Callable[[Key], ArrayLike | list]
     limit: float = 5.0
     unit: str = "standard errors"
 
@@ -108,7 +108,7 @@ def _large_filter(key: Key) -> float:
 
 
 def _quantiles(key: Key) -> np.ndarray:
-    y, levels = _series(), [0.05, 0.5, 0.95]
+    y, levels = _series(), np.array([0.05, 0.5, 0.95])
     record, exact = smcjax.quantiles(levels), _exact(y)
 
     def last(key: Key) -> jax.Array:

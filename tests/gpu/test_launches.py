@@ -97,8 +97,8 @@ def test_a_program_keeps_its_budget(name):
     assert rounded_products(lowered) == []
     assert not re.findall(r"custom_call @\w*callback", lowered.as_text())
     launches, _ = measure(lowered)
-    assert 0 < launches.kernels // program.count <= KERNELS[name]
-    assert launches.open_loops <= OPEN_LOOPS.get(name, 0) * program.count
+    assert 0 < launches.kernels // program.num_units <= KERNELS[name]
+    assert launches.open_loops <= OPEN_LOOPS.get(name, 0) * program.num_units
 
 
 def test_the_checks_find_an_open_loop_and_a_rounded_product():
