@@ -132,8 +132,10 @@ class SamplerOptions(Section):
         """The bytes that the compiled model works in, beyond the particles themselves."""
 
         def run(key: jax.Array) -> jax.Array:
-            model, options = self.system(job.model), self.sampler_options()
-            return smcjax.particle_filter(key, model, job.y, count, **options).log_likelihood
+            sampler = smcjax.ParticleFilter.of(
+                self.system(job.model), count, **self.sampler_options()
+            )
+            return sampler.run(key, job.y).log_likelihood
 
         count = self.num_particles
         if not isinstance(count, int):  # "auto"
