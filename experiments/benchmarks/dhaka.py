@@ -1,6 +1,7 @@
 """The bootstrap filter for the Dhaka cholera model, beside pypomp."""
 
 import functools
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -56,8 +57,10 @@ def run(study: Study) -> Report:
 
 
 def _ours(key: jax.Array, model: Any, y: np.ndarray, size: int) -> float:
-    result = smcjax.particle_filter(key, model, y, size, schedule=smcjax.every(1))
-    return float(result.check().log_likelihood)
+    # Few particles fit the worst months, in either library. The table shows what that costs.
+    with warnings.catch_warnings(action="ignore", category=smcjax.CollapseWarning):
+        result = smcjax.particle_filter(key, model, y, size, schedule=smcjax.every(1))
+        return float(result.check().log_likelihood)
 
 
 def _theirs(key: jax.Array, peer: Any, size: int) -> float:
