@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.tree_util import Partial
+from resuming import InMemory, Interrupted
 
 from smcjax.loop import run_loop
 
@@ -14,20 +15,6 @@ LENGTH = 520  # a GPU takes blocks of 5, and other ones where it resumes
 def add_index(scale, total, index):
     total = total + scale * index
     return total, {"total": total, "is_even": index % 2 == 0}
-
-
-class Interrupted(Exception):
-    pass
-
-
-class Memory:
-    saved = None
-
-    def load(self, template):
-        return self.saved
-
-    def save(self, done, total, state):
-        self.saved = done, jax.tree.map(jnp.copy, state)
 
 
 def stop_once_past(steps):
@@ -53,7 +40,7 @@ def test_a_loop_that_stops_on_one_path_goes_on_on_any_other(monkeypatch, first, 
         step = Partial(jax.jit(lambda *arguments: add_index(*arguments)), 2)  # traced afresh
         return run_loop(step, jnp.int32(0), LENGTH, progress, store, from_host=path == "host")
 
-    store = Memory()
+    store = InMemory()
     with pytest.raises(Interrupted):
         run(first, stop_once_past(6))
     assert 6 <= store.saved[0] < LENGTH

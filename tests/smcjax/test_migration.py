@@ -4,20 +4,11 @@ import jax
 import jax.numpy as jnp
 import pytest
 from jax.tree_util import Partial
+from resuming import InMemory
 
 from smcjax.experiments import FileCheckpoint
 from smcjax.loop import run_loop
 from smcjax.migration import migrating, restored
-
-
-class InMemory:
-    saved = None
-
-    def load(self, template):
-        return self.saved
-
-    def save(self, done, total, state):
-        self.saved = done, jax.tree.map(jnp.array, state)
 
 
 @pytest.fixture(params=["file", "a user's own"])

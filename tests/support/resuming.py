@@ -11,6 +11,16 @@ class Interrupted(Exception):
     pass
 
 
+class InMemory:
+    saved = None
+
+    def load(self, template):
+        return self.saved
+
+    def save(self, done, total, state):
+        self.saved = done, jax.tree.map(jax.numpy.array, state)
+
+
 class StoppingStore:
     """Stops the first run at its second offer. Like a file, it keeps only the arrays."""
 
