@@ -83,11 +83,13 @@ def run_loop(
         carry, advance = _allocate_on_host(step, state, length), _advance_from_host
     else:
         carry = _allocate(step, state, length)
+    # A GPU queues blocks of a known length, so that the host waits only at the end of a piece.
+    # The fresh carry tells the device, since a checkpoint may hand back NumPy arrays.
+    in_blocks = not from_host and _takes_gpu_paths(carry)
     done, piece = 0, 1
     if checkpoint is not None and (saved := checkpoint.load(carry)) is not None:
         done, carry = saved
-    # A GPU queues blocks of a known length, so that the host waits only at the end of a piece.
-    block = _block_length(length - done) if not from_host and _takes_gpu_paths(carry) else None
+    block = _block_length(length - done) if in_blocks else None
     while done < length:
         started = time.perf_counter()
         stop = min(done + piece + -piece % (block or 1), length)
