@@ -1,5 +1,6 @@
 """Programs written against a release keep working, so the interface changes only on purpose."""
 
+import importlib
 import re
 
 import pytest
@@ -8,6 +9,7 @@ from public_api import PINNED, describe, public_names
 from released_api import broken, incompatibility, parse_signature
 
 RELEASES = sorted((ROOT / "tests" / "project" / "released").glob("*.txt"))
+MODULE_LISTS = sorted((ROOT / "tests" / "project" / "released" / "modules").glob("*.txt"))
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
@@ -15,6 +17,14 @@ def test_every_released_name_exists_and_every_released_call_binds(release):
     lines = release.read_text(encoding="utf-8").splitlines()
     assert len(lines) > 1000
     assert broken(lines) == {}
+
+
+@pytest.mark.parametrize("release", MODULE_LISTS, ids=lambda path: path.stem)
+def test_every_released_module_imports(release):
+    paths = release.read_text(encoding="utf-8").splitlines()
+    assert len(paths) > 100
+    for path in paths:
+        importlib.import_module(path)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,8 @@
 """What a release promised, as lines of text, and whether today's code still keeps each line.
 
 tests/project/released/ has a file for each release, which is never edited. To add one, run this
-file with that release installed, and store what it prints.
+file with that release installed, and store what it prints. With `--modules` it prints the release's
+import paths, for the file of the same name in released/modules/.
 """
 
 import dataclasses
@@ -9,9 +10,13 @@ import enum
 import inspect
 import pkgutil
 import re
+import sys
 from inspect import Parameter
+from pathlib import Path
 
 from public_api import commands_and_keys, members_of, plain_signature, public_names
+
+import smcjax
 
 # What the docs tell authors of studies, benchmarks, models and methods to use.
 DOCUMENTED = {
@@ -25,15 +30,35 @@ DOCUMENTED = {
     "smcjax.experiments.storage": "FORMAT_VERSION",
     "smcjax.experiments.study": "Study",
     "smcjax.experiments.timing": "Timing time_calls peak_memory in_fresh_process optional_peer",
-    "smcjax.loop": "Checkpoint run_loop",
+    "smcjax.loop": "Checkpoint Progress run_loop",
+    "smcjax.migration": "LayoutError StoredState migrating restored",
+    "smcjax.model": "DynamicSystem StateSpaceModel Step Wrapper unwrap",
 }
+# Packages beside those of public_api.py whose `__all__` a program may import from.
+EXPORTING = [
+    f"smcjax.{name}"
+    for name in (
+        "dglm.priors",
+        "diffusion",
+        "experiments.config",
+        "experiments.storage",
+        "experiments.tables",
+        "importance",
+        "inference",
+        "local",
+        "mcmc",
+        "parallel",
+        "smoothing",
+    )
+]
 POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
 VARIADIC = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
 
 
 def describe():
     """A line for each name, call, command, flag and config key."""
-    documented = (f"{module}.{n}" for module, names in DOCUMENTED.items() for n in names.split())
+    documented = [f"{module}.{n}" for module, names in DOCUMENTED.items() for n in names.split()]
+    documented += [f"{name}.{n}" for name in EXPORTING for n in pkgutil.resolve_name(name).__all__]
     lines = commands_and_keys()
     for name, value in (public_names() | {n: pkgutil.resolve_name(n) for n in documented}).items():
         if inspect.isclass(value) and issubclass(value, enum.Enum):
@@ -46,6 +71,14 @@ def describe():
             text = "" if signature is None else plain_signature(signature)
             lines.append(label + re.sub(r"<[\w.]+: (\d+)>", r"\1", text))  # an enum as its value
     return sorted(set(lines))
+
+
+def module_paths():
+    """The import path of every module of the algorithms' layer."""
+    root = Path(smcjax.__file__).parent
+    files = (path.relative_to(root).with_suffix("").parts for path in root.rglob("*.py"))
+    own = (parts for parts in files if parts[0] not in ("configs", "experiments", "models"))
+    return sorted(".".join(("smcjax", *parts)).removesuffix(".__init__") for parts in own)
 
 
 def signature_of(value):
@@ -132,4 +165,4 @@ def _fault(line):
 
 
 if __name__ == "__main__":
-    print("\n".join(describe()))
+    print("\n".join(module_paths() if "--modules" in sys.argv else describe()))
