@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from smcjax.experiments.machine.launches import has_cuda_compiler
-from smcjax.experiments.machine.oracles import CHECKS
+from smcjax.experiments.machine.oracles import CHECKS, STANDARD_ERRORS
 from smcjax.experiments.machine.precision import in_precision
 from smcjax.experiments.plugins import BENCHMARKS, suggest
 from smcjax.experiments.report import Report
@@ -33,12 +33,13 @@ def run(names: Sequence[str], study: Study) -> Report:
     device = jax.devices()[0]
     paths = forced_paths() or ("cpu" if device.platform == "cpu" else "gpu")
     report = Report(f"smcjax on {device.device_kind}, with a {paths.upper()}'s paths")
+    report.values["too_noisy"] = []
     rows, failed = [], []
     for name in names:
         tell(f"Running {name}")
         try:
             if name in CHECKS:
-                rows.append(row := _check(name, study))
+                rows.append(row := _check(report, name, study))
                 has_passed = row[-1]
             else:
                 has_passed = _add_benchmark(report, name, study)
@@ -56,10 +57,27 @@ def run(names: Sequence[str], study: Study) -> Report:
     return report
 
 
-def _check(name: str, study: Study) -> list:
+def _check(report: Report, name: str, study: Study) -> list:
+    """The check's row of the table. If it is too noisy to tell, the report gains a note."""
     check = CHECKS[name]
-    error = float(np.max(np.abs(np.asarray(check.errors(study.key), float))))
-    return [name, error, check.limit, check.unit, error <= check.limit]
+    errors = check.errors(study.key)
+    sizes = np.abs(np.asarray(errors.values, float))
+    if errors.standard_errors is None:
+        largest = float(sizes.max())
+        return [name, largest, check.within, check.unit, largest <= check.within]
+    standard_errors = np.asarray(errors.standard_errors, float)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        largest = float(np.max(sizes / standard_errors))
+    tolerance = STANDARD_ERRORS * float(standard_errors.max())
+    is_sharp = tolerance <= check.within
+    if not is_sharp:
+        report.values["too_noisy"].append(name)
+        report.notes.append(
+            f"{name} is too noisy to tell: {STANDARD_ERRORS:g} standard errors are "
+            f"{tolerance:.3g} in {check.unit}, and no error above {check.within:g} may pass."
+        )
+    has_passed = is_sharp and largest <= STANDARD_ERRORS
+    return [name, largest, STANDARD_ERRORS, "standard errors", has_passed]
 
 
 def _add_benchmark(report: Report, name: str, study: Study) -> bool:

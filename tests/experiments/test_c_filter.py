@@ -19,7 +19,7 @@ def test_its_likelihood_is_unbiased(adaptive):
     y = np.random.default_rng(0).standard_t(4, size=30)
     model = StochasticVolatility(**params)
     estimates = [c_filter(seed, model, y, 101, adaptive) for seed in range(4000)]
-    assert_unbiased(estimates, grid_filter.volatility(y, **params))
+    assert_unbiased(estimates, grid_filter.volatility(y, **params), within=0.04)
 
 
 def test_without_a_compiler_it_is_left_out_with_a_note(monkeypatch, tmp_path):

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from command_line import refusal, summary
+from monte_carlo import assert_estimate
 
 from smcjax.experiments.methods.cubs import _extended
 from smcjax.experiments.papers import cubs_poisson, tokyo
@@ -99,7 +100,7 @@ def test_the_tokyo_study_says_that_it_simulates_and_meets_its_grid(tmp_path):
     result = summary("reproduce", "tokyo", "--out", tmp_path / "out")
     assert any("simulated" in note for note in result["notes"])
     mean = result["adaptive"]["mean"]
-    assert abs(mean["value"] - result["exact"]["mean"]) < 4 * mean["error"]
+    assert_estimate(mean["value"], result["exact"]["mean"], mean["error"], within=0.012)
 
 
 @pytest.mark.slow

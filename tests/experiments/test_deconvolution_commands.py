@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from monte_carlo import assert_estimate
 from scipy import stats
 
 from smcjax.experiments.papers import _deconvolution as trials
@@ -52,7 +53,7 @@ def test_the_qpsk_config_finds_the_symbols_and_the_noise():
     summary = command_line.summary("run", "deconvolution_qpsk")
     assert summary["final_errors"] <= 3
     # The noise variance is drawn given 40 complex samples, and then only reweighted.
-    assert abs(summary["noise_variance"] - 0.1) < 4 * 0.1 / np.sqrt(40)
+    assert_estimate(summary["noise_variance"], 0.1, 0.1 / np.sqrt(40), within=0.07)
 
 
 @slow
@@ -65,4 +66,4 @@ def test_rejection_control_rescues_runs_that_rejuvenation_loses():
         lost = np.sum(outcome.errors(3) > 30)
         table.append([lost, count - lost])
     assert stats.fisher_exact(table, alternative="less").pvalue < 0.01
-    assert abs(table[1][0] - 38) < 4 * np.sqrt(200 * 0.19 * 0.81)
+    assert_estimate(table[1][0], 38, np.sqrt(200 * 0.19 * 0.81), within=25)

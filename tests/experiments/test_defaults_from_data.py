@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from command_line import invoke, refusal, settings, summary
-from monte_carlo import assert_unbiased
+from monte_carlo import assert_estimate, assert_unbiased
 from numpy.testing import assert_allclose
 
 import smcjax
@@ -57,8 +57,8 @@ def test_the_smoother_survives_a_vague_start(tmp_path, y):
     exact = kalman.exact(random_walk(0.01, 0.04), y)
     sd = np.sqrt(exact.smoothed_covariances[:5, 0, 0])
     error = sd / np.sqrt(100)  # 1,000 paths, of which a tenth are taken to be independent
-    assert np.all(np.abs(paths.mean(axis=1) - exact.smoothed_means[:5, 0]) < 4 * error)
-    assert_allclose(paths.std(axis=1), sd, rtol=4 / np.sqrt(2 * 100))
+    assert_estimate(paths.mean(axis=1), exact.smoothed_means[:5, 0], error, within=sd / 2)
+    assert_estimate(paths.std(axis=1), sd, error / np.sqrt(2), within=0.3 * sd)
 
 
 @pytest.mark.parametrize(
@@ -68,7 +68,7 @@ def test_the_likelihood_survives_a_vague_start(tmp_path, method):
     config = project(tmp_path, LATE, LEVEL, method)
     summary("run", config, "--set", "batch.replicates=30", "--out", tmp_path / "out")
     runs = read_run(tmp_path / "out").arrays["log_likelihood"]
-    assert_unbiased(runs, kalman.exact(random_walk(0.01, 0.04), LATE).log_likelihood)
+    assert_unbiased(runs, kalman.exact(random_walk(0.01, 0.04), LATE).log_likelihood, within=0.25)
     assert runs.std() < 0.6
 
 
@@ -79,7 +79,7 @@ def test_an_exact_start_holds_far_from_zero_in_float32():
     system = smcjax.guided(with_exact_start(model, y, 4))
     keys = jax.random.split(jax.random.key(0), 30)
     runs = [smcjax.particle_filter(key, system, y, 200).log_likelihood for key in keys]
-    assert_unbiased(runs, kalman.exact(model, y).log_likelihood)
+    assert_unbiased(runs, kalman.exact(model, y).log_likelihood, within=0.25)
 
 
 @pytest.mark.slow
@@ -98,7 +98,7 @@ def test_an_exact_start_settles_a_vague_trend_seen_in_parts():
     system = smcjax.guided(with_exact_start(model, y, 4))
     keys = jax.random.split(jax.random.key(0), 40)
     runs = jax.vmap(lambda key: smcjax.particle_filter(key, system, y, 200).log_likelihood)(keys)
-    assert_unbiased(runs, kalman.exact(model, y).log_likelihood)
+    assert_unbiased(runs, kalman.exact(model, y).log_likelihood, within=0.2)
     assert runs.std() < 0.2
 
 
@@ -179,7 +179,8 @@ def test_a_fit_reaches_the_same_maximum_on_fractions_as_on_percentages(tmp_path)
         out = ["--out", tmp_path / str(unit), *settings("method.standard_errors=false")]
         fits.append(summary("run", "fit_volatility", "--data", tmp_path / "y.csv", *out))
     gap = fits[0]["log_likelihood"] - fits[1]["log_likelihood"] - len(RETURNS) * np.log(100)
-    assert abs(gap) < 0.5 + 4 * np.hypot(*(fit["log_likelihood_error"] for fit in fits))
+    error = np.hypot(*(fit["log_likelihood_error"] for fit in fits))
+    assert_estimate(gap, 0.0, error, within=1.5, slack=0.5)  # either search may stop short
     assert (tmp_path / "1" / "filter.png").exists()
 
 
@@ -187,7 +188,7 @@ def test_a_filter_prints_its_error_or_else_its_collapse(tmp_path):
     config = project(tmp_path, NEAR_5, LEVEL, "particle_filter")
     sound = summary("run", config)
     error, exact = sound["log_likelihood_error"], sound["exact_log_likelihood"]
-    assert abs(sound["log_likelihood"] - exact) < 4 * error < 2
+    assert_estimate(sound["log_likelihood"], exact, error, within=2)
     assert (sound["collapsed_at"], sound["warnings"]) == (None, [])
     assert sound["tables"][0]["rows"][0][1]["error"] == error
 
@@ -267,5 +268,6 @@ def test_a_dynamic_glm_finds_a_slope_on_the_year_in_any_units(tmp_path):
         assert values["warnings"] == []
         assert any('family = "normal"' in note for note in values["notes"])
         draws = read_run(out).arrays["draws.regression.x"] / unit
-        assert abs(draws.mean() - slope) < 4 * smcjax.standard_error(draws)
+        error, sd = smcjax.standard_error(draws), np.sqrt(covariance[0, 0])
+        assert_estimate(draws.mean(), slope, error, within=0.15 * sd)
         assert_allclose(draws.var(), covariance[0, 0], rtol=0.15)

@@ -1,11 +1,15 @@
 """`smcjax check-device`, and the counting behind `smcjax benchmark launches`."""
 
+import functools
 import types
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from command_line import refusal, summary
+from command_line import invoke, refusal, summary
 
+import smcjax
 from smcjax.experiments import read_run
 from smcjax.experiments.machine import launches, oracles
 from smcjax.experiments.plugins import Plugins
@@ -52,6 +56,10 @@ def test_without_the_compiler_the_benchmark_says_what_to_install():
     assert "pip install jax-cuda12-plugin" in refusal("benchmark", "launches")
 
 
+def replace_check(monkeypatch, name, errors):
+    monkeypatch.setitem(oracles.CHECKS, name, oracles.CHECKS[name]._replace(errors=errors))
+
+
 def test_every_part_is_reported_whatever_fails(tmp_path, monkeypatch):
     def lost(key):
         raise RuntimeError("device lost")
@@ -61,9 +69,9 @@ def test_every_part_is_reported_whatever_fails(tmp_path, monkeypatch):
         report.add_table("Seconds", ["a"], [[1.5]])
         return report
 
-    monkeypatch.setitem(oracles.CHECKS, "resamplers", oracles.Check(lost))
-    monkeypatch.setitem(oracles.CHECKS, "quantiles", oracles.Check(lambda key: [0.0, np.nan]))
-    monkeypatch.setitem(oracles.CHECKS, "tempering", oracles.Check(lambda key: [0.0, -6.0]))
+    replace_check(monkeypatch, "resamplers", lost)
+    replace_check(monkeypatch, "quantiles", lambda key: oracles.Errors([0.0, np.nan], 1e-3))
+    replace_check(monkeypatch, "tempering", lambda key: oracles.Errors([0.0, -6e-3], 1e-3))
     monkeypatch.setattr(Plugins, "load", lambda *_: types.SimpleNamespace(run=timed))
     names = "resamplers", "quantiles", "kalman-filter", "tempering", "draws"
     only = [part for name in names for part in ("--only", name)]
@@ -73,6 +81,39 @@ def test_every_part_is_reported_whatever_fails(tmp_path, monkeypatch):
     assert [row[-1] for row in stored.tables[0].rows] == [False, True, False]
     assert stored.tables[1].title == "Speed. Seconds"
     assert "device lost" in stored.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("excess", "failed", "too_noisy"),
+    [
+        (0.0, False, False),
+        (np.log(1.15), True, False),
+        (np.log(1e30) * (np.arange(oracles.RUNS) == 17), True, True),
+    ],
+    ids=["sound", "biased", "one huge weight"],
+)
+def test_a_faulty_sampler_fails(tmp_path, monkeypatch, excess, failed, too_noisy):
+    keys = jax.random.split(jax.random.key(0), oracles.RUNS)
+
+    def sampler(key, model, y, num_particles):
+        result = smcjax.particle_filter(key, model, y, num_particles)
+        added = jnp.sum(jnp.where(keys == key, excess, 0.0))
+        return types.SimpleNamespace(log_likelihood=result.log_likelihood + added)
+
+    replace_check(monkeypatch, "many-filters", functools.partial(oracles._unbiased, sampler))
+    outcome = invoke("check-device", "--only", "many-filters", "--out", tmp_path)
+    values = read_run(tmp_path).values
+    assert outcome.status == failed
+    assert values["failed"] == ["many-filters"] * failed
+    assert values["too_noisy"] == ["many-filters"] * too_noisy
+    assert ("many-filters is too noisy to tell" in outcome.stdout) == too_noisy
+
+
+@pytest.mark.parametrize("standard_error", [10.0, np.inf, np.nan])
+def test_a_large_reported_error_excuses_nothing(tmp_path, monkeypatch, standard_error):
+    replace_check(monkeypatch, "large-filter", lambda key: oracles.Errors(0.0, standard_error))
+    values = summary("check-device", "--only", "large-filter", "--out", tmp_path, status=1)
+    assert values["failed"] == values["too_noisy"] == ["large-filter"]
 
 
 def test_an_unknown_part_is_refused():

@@ -2,6 +2,7 @@ import command_line
 import numpy as np
 import pandas as pd
 import pytest
+from monte_carlo import assert_estimate
 
 
 def settings(*pairs):
@@ -45,7 +46,7 @@ def test_pmmh_returns_the_prior_when_nothing_is_observed(tmp_path):
         "run", "pmmh_local_level", "--data", tmp_path / "empty.csv", *prior, "--out", tmp_path / "r"
     )
     noise = summary["posterior"]["noise_variance"]
-    assert abs(noise["mean"] - 17_000) < 4 * noise["mcse"]
+    assert_estimate(noise["mean"], 17_000, noise["mcse"], within=400)
     assert summary["num_particles"] == 10 and (tmp_path / "r" / "traces.png").exists()
 
 

@@ -1,23 +1,23 @@
 import numpy as np
 import pytest
 from command_line import refusal, summary
-from monte_carlo import STANDARD_ERRORS
+from monte_carlo import assert_estimate
 
 from smcjax.experiments.papers._efficiency import COLUMNS, SamplerRun, comparison_row
 
 
-def assert_near(estimate, expected, other_error=0.0):
+def assert_near(estimate, expected, other_error=0.0, *, within):
     error = np.hypot(estimate["error"], other_error)
-    assert abs(estimate["value"] - expected) < STANDARD_ERRORS * error
+    assert_estimate(estimate["value"], expected, error, within=within)
 
 
 @pytest.mark.slow
 def test_the_cube_study_finds_the_exact_figures():
     values = summary("reproduce", "cube")
-    assert_near(values["survival"], 0.05)
-    assert_near(values["survival_controlled"], 0.05)
-    assert_near(values["steps_survived"], 6.272)
-    assert_near(values["steps_taken"], 7.222)
+    assert_near(values["survival"], 0.05, within=0.005)
+    assert_near(values["survival_controlled"], 0.05, within=0.005)
+    assert_near(values["steps_survived"], 6.272, within=0.12)
+    assert_near(values["steps_taken"], 7.222, within=0.12)
 
 
 @pytest.mark.slow
@@ -25,7 +25,7 @@ def test_rejection_control_evens_out_the_tack_weights():
     values = summary("reproduce", "tacks")
     plain, *controlled = (row["median cv²"] for row in values["rejection_control"])
     assert max(controlled) < plain
-    assert_near(values["log_likelihood"], -648.04, 0.03)
+    assert_near(values["log_likelihood"], -648.04, 0.03, within=0.4)
 
 
 @pytest.mark.slow

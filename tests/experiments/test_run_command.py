@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import small_project
 from command_line import invoke, refusal, settings, summary
-from monte_carlo import STANDARD_ERRORS
+from monte_carlo import assert_estimate
 from numpy.testing import assert_allclose, assert_array_equal
 
 import smcjax
@@ -97,8 +97,8 @@ def test_rejection_control_agrees_with_kalman(config):
         "precision=float64",
     )
     values = summary("run", config, *changes, "--out", config.parent / "out")
-    miss = values["log_likelihood"] - small_project.exact().log_likelihood
-    assert abs(miss) < STANDARD_ERRORS * values["log_likelihood_error"] < 0.5
+    exact = small_project.exact().log_likelihood
+    assert_estimate(values["log_likelihood"], exact, values["log_likelihood_error"], within=0.5)
     assert values["num_checkpoints"] == 3
     assert values["attempts"] > 200
     paths = read_run(config.parent / "out").arrays["paths"]
@@ -231,7 +231,7 @@ def test_demo(tmp_path, monkeypatch):
     for estimate in (plain["log_likelihood"], controlled["log_likelihood"]):
         # The reference has a Monte Carlo error of its own.
         error = np.hypot(estimate["error"], 0.03)
-        assert abs(estimate["value"] + 648.04) < STANDARD_ERRORS * error
+        assert_estimate(estimate["value"], -648.04, error, within=1)
     assert controlled["ess"] > plain["ess"]
     assert controlled["model_steps"] > plain["model_steps"]
     assert (tmp_path / "runs/demo-2/thumbtacks.png").stat().st_size > 10_000

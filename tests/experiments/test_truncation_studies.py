@@ -3,6 +3,7 @@ import sys
 import command_line
 import numpy as np
 import pytest
+from monte_carlo import assert_estimate
 from scipy import integrate, stats
 
 from smcjax.experiments.benchmarks import dhaka
@@ -38,8 +39,9 @@ def test_the_toy_simulation_matches_quadrature(tmp_path):
     summary = command_line.summary("reproduce", "truncation-toy", "--out", tmp_path)
     for row in summary["truncated"]:
         exact = by_quadrature(row["sigma"], 1000, 1000**0.5)
-        for name, value in zip(("simulated_bias", "simulated_variance"), exact, strict=True):
-            assert abs(row[name]["value"] - value) < 4 * row[name]["error"], (name, row)
+        limits = {"simulated_bias": 0.15 * exact[1] ** 0.5, "simulated_variance": 0.3 * exact[1]}
+        for (name, within), value in zip(limits.items(), exact, strict=True):
+            assert_estimate(row[name]["value"], value, row[name]["error"], within=within)
     assert (tmp_path / "figure_1.png").is_file()
 
 

@@ -38,10 +38,14 @@ def test_a_sirs_step_has_the_moments_of_equation_5(float64):
     moves = np.array(jax.vmap(lambda key: model.sample_transition(key, x, 1))(KEYS)).T - x
     rates = np.array([(1.2 * 1.4 * 400 + 25) * 0.8, 400, 499_600 / 30])
     flows = np.array([[-1, 0, 1], [1, -1, 0], [0, 1, -1]])
-    assert_mean(moves, 0.2 * flows @ rates)
+    assert_mean(moves, 0.2 * flows @ rates, within=8)
     centred = moves - 0.2 * flows @ rates
     covariance = 0.2 * flows @ np.diag([(0.2 * rates[0]) ** 2, *rates[1:]]) @ flows.T
-    assert_mean(centred[:, :, None] * centred[:, None, :], covariance)
+    assert_mean(
+        centred[:, :, None] * centred[:, None, :],
+        covariance,
+        within=0.15 * np.sqrt(np.outer(*[np.diag(covariance)] * 2)),
+    )
     expected = stats.norm.logpdf(50, 40, np.sqrt(0.09 * 400))
     np.testing.assert_allclose(model.log_observation(50.0, x, 1), expected)
 
@@ -53,8 +57,8 @@ def test_target_and_proposal_keep_a_tiny_population_alike():
     for states in (plain, np.array(steered)):
         assert states.min() == 0
         np.testing.assert_allclose(states.sum(axis=0), 20, rtol=1e-5)
-    assert_mean(np.exp(log_ratio), 1.0)
-    assert_mean(np.exp(log_ratio) * (steered.infected == 0) - (plain[1] == 0), 0.0)
+    assert_mean(np.exp(log_ratio), 1.0, within=0.02)
+    assert_mean(np.exp(log_ratio) * (steered.infected == 0) - (plain[1] == 0), 0.0, within=0.006)
 
 
 @pytest.mark.slow

@@ -81,9 +81,9 @@ def test_the_filter_is_unbiased_and_gives_the_last_state():
         KEYS
     )
     log_likelihood, moments = enumerated(SERIES)
-    assert_unbiased(results.log_likelihood, log_likelihood)
+    assert_unbiased(results.log_likelihood, log_likelihood, within=0.02)
     mean, variance = (part[:, -1] for part in results.records)
-    assert_mean(np.column_stack([mean, variance + mean**2]), moments[-1, 1:])
+    assert_mean(np.column_stack([mean, variance + mean**2]), moments[-1, 1:], within=0.025)
 
 
 @pytest.mark.slow
@@ -94,7 +94,9 @@ def test_smoothed_paths_have_the_exact_moments_unless_the_noise_is_singular():
 
     result = run(1.0)
     latent, x = result.paths["latent"][..., None], result.paths["linear"]
-    assert_mean(np.concatenate([latent, x, x**2], axis=-1).mean(axis=2), enumerated(SERIES)[1])
+    assert_mean(
+        np.concatenate([latent, x, x**2], axis=-1).mean(axis=2), enumerated(SERIES)[1], within=0.05
+    )
     assert result.move_rates[:, :-1].min() > 0.2
     assert (run(0.0).status == smcjax.Status.MODEL_NAN).all()
 
@@ -114,6 +116,7 @@ def test_a_forecast_is_the_smoothed_state_of_a_missing_observation():
     assert_mean(
         jax.jit(jax.vmap(next_state))(KEYS),
         enumerated(np.vstack([SERIES, [np.nan] * 2]))[1][-1, 1:],
+        within=0.1,
     )
 
 

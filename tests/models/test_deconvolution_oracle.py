@@ -56,17 +56,17 @@ def replicates(run, count=200):
     return jax.jit(lambda keys: jax.lax.map(run, keys))(jax.random.split(jax.random.key(0), count))
 
 
-def assert_expectation(estimates, log_likelihoods, exact, value):
+def assert_expectation(estimates, log_likelihoods, exact, value, within=0.05):
     """The likelihood estimate times a weighted mean is unbiased, for any number of streams."""
     ratios = np.exp(np.asarray(log_likelihoods, float) - exact.log_likelihood)
     errors = (np.asarray(estimates) - value).reshape(len(ratios), -1) * ratios[:, None]
     errors = np.concatenate([errors.real, errors.imag], axis=1)
-    assert_mean(errors[:, np.abs(errors).max(0) > 1e-6], 0.0)
+    assert_mean(errors[:, np.abs(errors).max(0) > 1e-6], 0.0, within=within)
 
 
 def assert_restores(restored, model, y):
     exact, log_likelihoods = enumerate_posterior(model, y), restored.run.log_likelihood
-    assert_unbiased(log_likelihoods, exact.log_likelihood)
+    assert_unbiased(log_likelihoods, exact.log_likelihood, within=0.025)
     offset = restored.channel.mean - exact.channel_mean
     spread = restored.channel.covariance + offset[:, :, None] * offset[:, None, :].conj()
     for estimates, value in [
@@ -118,7 +118,7 @@ def test_rejection_control_matches_enumeration():
 def test_likelihood_under_standard_alphabets(alphabet, y):
     model = BlindDeconvolution(alphabet, 1, 0.4, channel_covariance=0.3)
     estimates = replicates(lambda key: smcjax.particle_filter(key, model, y, 50).log_likelihood)
-    assert_unbiased(estimates, enumerate_posterior(model, y).log_likelihood)
+    assert_unbiased(estimates, enumerate_posterior(model, y).log_likelihood, within=0.05)
 
 
 @pytest.mark.parametrize("name", cases(["markov"], ["everything unknown", "one tap"]))
@@ -131,9 +131,9 @@ def test_gibbs_draws_from_the_posterior(name):
     hits = np.isclose(start.paths.T[..., None], model.alphabet).sum(axis=0)
     law = stats.binom(count, exact.probabilities)
     assert np.minimum(law.cdf(hits), law.sf(hits - 1)).min() > stats.norm.sf(STANDARD_ERRORS)
-    assert_mean(start.particles.channel.mean.real, exact.channel_mean.real)
+    assert_mean(start.particles.channel.mean.real, exact.channel_mean.real, within=0.08)
     if model.noise_dof is not None:
-        assert_mean(start.particles.noise_variance, exact.noise_variance)
+        assert_mean(start.particles.noise_variance, exact.noise_variance, within=0.08)
 
 
 @slow
@@ -148,7 +148,7 @@ def test_filter_goes_on_from_a_gibbs_start():
     restored, early = replicates(run), enumerate_posterior(model, Y[:2])
     whole = replace(restored.run, log_likelihood=restored.run.log_likelihood + early.log_likelihood)
     assert_restores(restored._replace(run=whole), model, Y)
-    assert_mean(restored.by_delay.probabilities[:, 0, :2], early.probabilities)
+    assert_mean(restored.by_delay.probabilities[:, 0, :2], early.probabilities, within=0.04)
 
 
 @slow
@@ -162,7 +162,7 @@ def test_gradient_estimates_the_score(float64):
 
     values, scores = replicates(lambda key: jax.value_and_grad(estimate)(0.5, key))
     score = (exact(0.5001).log_likelihood - exact(0.4999).log_likelihood) / 0.0002
-    assert_expectation(scores, values, exact(0.5), score)
+    assert_expectation(scores, values, exact(0.5), score, within=0.1)
 
 
 @pytest.mark.parametrize("alphabet", [pam(16), qam(16)], ids=["real", "complex"])

@@ -83,7 +83,7 @@ def test_align_undoes_a_rotation_and_a_shift_from_a_few_pilots():
 def test_equally_likely_presignals_are_uniform_and_independent():
     streams = jax.jit(jax.vmap(MODEL.init))(jax.random.split(KEY, 20_000))
     cells = np.searchsorted(MODEL.alphabet, streams.symbols[:, :3]) @ [1, 3, 9]
-    assert_mean(np.eye(27)[cells], 1 / 27)
+    assert_mean(np.eye(27)[cells], 1 / 27, within=0.01)
 
 
 @slow
@@ -92,8 +92,8 @@ def test_simulation_follows_the_model():
     model = BlindDeconvolution(np.array([1, 1j]), 1, 0.3, probabilities=chain)
     sent, y = map(np.asarray, model.simulate(KEY, [1.0, 0.5j], 20_000))
     noise = y[1:] - sent[1:] - 0.5j * sent[:-1]
-    assert_mean(np.stack([noise.real**2, noise.imag**2], axis=1), 0.15)
-    assert_mean(sent[1:][sent[:-1] == 1] == 1j, 0.8)
+    assert_mean(np.stack([noise.real**2, noise.imag**2], axis=1), 0.15, within=0.01)
+    assert_mean(sent[1:][sent[:-1] == 1] == 1j, 0.8, within=0.03)
 
 
 @slow

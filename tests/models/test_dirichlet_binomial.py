@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from monte_carlo import assert_mean, assert_unbiased
+from monte_carlo import assert_estimate, assert_mean, assert_unbiased
 from scipy import special, stats
 
 import smcjax
@@ -57,9 +57,11 @@ def test_against_enumeration_of_partitions(kind, precision):
         return result.log_likelihood, jnp.append(mean_clusters, curve)
 
     log_estimates, means = jax.jit(jax.vmap(run))(jax.random.split(KEY, 2000))
-    assert_unbiased(log_estimates, log_likelihood)
+    assert_unbiased(log_estimates, log_likelihood, within=0.015)
     scale = np.exp(log_estimates - log_likelihood)[:, None]
-    assert_mean(scale * means, np.append(clusters, density if collapsed else distribution))
+    assert_mean(
+        scale * means, np.append(clusters, density if collapsed else distribution), within=0.05
+    )
 
 
 def test_the_two_models_never_share_a_compiled_program():
@@ -118,5 +120,4 @@ def test_the_tack_likelihood_is_the_reference_value(kind):
     results = smcjax.batch(lambda key: smcjax.particle_filter(key, model, y, 2000), keys).check()
     ratios = np.exp(np.asarray(results.log_likelihood, float) + 648.04)
     error = np.hypot(stats.sem(ratios), 0.03)
-    assert error < 0.15, "too noisy to tell"
-    assert abs(ratios.mean() - 1) < 4 * error
+    assert_estimate(ratios.mean(), 1.0, error, within=0.6)

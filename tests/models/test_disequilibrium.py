@@ -30,12 +30,12 @@ def test_the_quadrature_filter_agrees_with_adaptive_integration():
 def test_the_likelihood_at_fixed_parameters_against_quadrature(precision):
     model = Disequilibrium(alpha1=0.9, alpha2=0.2)
     run = jax.jit(jax.vmap(lambda key, y: smcjax.particle_filter(key, model, y, 10), (0, None)))
-    assert_unbiased(run(KEYS, Y).log_likelihood, log_likelihood(0.9, 0.2, Y))
+    assert_unbiased(run(KEYS, Y).log_likelihood, log_likelihood(0.9, 0.2, Y), within=0.05)
     # A missing value is one that is integrated out.
     levels, widths = nodes(40, -8, 6)
     whole = [np.exp(log_likelihood(0.9, 0.2, [*Y[:2], level, *Y[3:]])) for level in levels]
     gappy = np.where(np.arange(len(Y)) == 2, np.nan, Y)
-    assert_unbiased(run(KEYS, gappy).log_likelihood, np.log(widths @ whole))
+    assert_unbiased(run(KEYS, gappy).log_likelihood, np.log(widths @ whole), within=0.08)
 
 
 @pytest.mark.slow
@@ -49,7 +49,7 @@ def test_the_gradient_against_quadrature():
     slopes = jax.jit(jax.vmap(jax.grad(likelihood), (None, 0)))(jnp.array([0.9, 0.2]), KEYS)
     steps = 1e-5 * np.eye(2)
     above, below = (log_likelihood(0.9 + step[0], 0.2 + step[1], Y) for step in (steps, -steps))
-    assert_mean(slopes, (above - below) / 2e-5)
+    assert_mean(slopes, (above - below) / 2e-5, within=0.2)
 
 
 def exact_posterior(symmetric, points):
@@ -86,7 +86,7 @@ def test_the_posterior_against_quadrature(symmetric, moved):
         return scale, scale * curve, scale * jnp.exp(result.log_weights) @ result.particles.alpha
 
     for draws, expected in zip(jax.jit(jax.vmap(run))(KEYS), (1, density, mean), strict=True):
-        assert_mean(draws, expected)
+        assert_mean(draws, expected, within=0.1)
 
 
 def test_the_posterior_after_one_observation_is_the_prior():
@@ -112,8 +112,8 @@ def test_a_simulation_follows_the_model():
     sides, y = Disequilibrium(alpha1=0.9, alpha2=0.2).simulate(KEY, 5000)
     np.testing.assert_array_equal(y, sides.min(axis=1))
     shocks = sides[1:] - np.array([0.9, 0.2]) * sides[:-1]
-    assert_mean(shocks * sides[:-1], 0)
-    assert_mean(shocks**2, 1)
+    assert_mean(shocks * sides[:-1], 0, within=0.2)
+    assert_mean(shocks**2, 1, within=0.15)
 
 
 def test_bad_input_is_named():

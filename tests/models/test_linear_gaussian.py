@@ -44,7 +44,7 @@ def test_densities_and_draws_follow_the_definition():
     assert jax.jit(MODEL.log_initial)(x) == pytest.approx(expected, rel=1e-5)
     noise = repeat(lambda key: MODEL.sample_observation(key, x, 0), 10_000)
     noise = noise - MODEL.observation_matrix @ x
-    assert_mean(np.einsum("ni,nj->nij", noise, noise), MODEL.observation_covariance)
+    assert_mean(np.einsum("ni,nj->nij", noise, noise), MODEL.observation_covariance, within=0.1)
 
 
 @pytest.mark.slow
@@ -53,7 +53,7 @@ def test_the_nile(shared_data):
     model = local_level(level_variance=1469.1, noise_variance=15099.0)
     assert kalman_filter(model, flow).log_likelihood == pytest.approx(-641.5856, abs=1e-3)
     draws = repeat(lambda key: smcjax.particle_filter(key, model, flow, 2_000).log_likelihood, 100)
-    assert_unbiased(draws, -641.5856)
+    assert_unbiased(draws, -641.5856, within=0.2)
 
 
 @pytest.mark.parametrize(
@@ -113,4 +113,4 @@ def test_an_arma_model_without_observation_noise_is_fully_adapted(precision):
     )
     y, adapted = np.append(SHORT, 0.0), smcjax.auxiliary(smcjax.guided(model))
     estimates = repeat(lambda key: smcjax.particle_filter(key, adapted, y, 50).log_likelihood, 300)
-    assert_unbiased(estimates, kalman.exact(model, y).log_likelihood)
+    assert_unbiased(estimates, kalman.exact(model, y).log_likelihood, within=0.04)

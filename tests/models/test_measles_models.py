@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from monte_carlo import STANDARD_ERRORS, assert_mean
+from monte_carlo import assert_estimate, assert_mean
 from scipy import stats
 from scipy.special import logsumexp
 
@@ -36,7 +36,7 @@ def test_consett_has_the_published_likelihood(shared_data):
     estimates = log_likelihoods(consett(), y, 2000, 4)
     # The reference is given to one decimal, and a run of 5,000 particles has an sd of 0.09.
     error = 0.09 * np.sqrt(5000 / 8000)
-    assert abs(logsumexp(estimates, b=1 / 4) + 104.3) < 0.05 + STANDARD_ERRORS * error
+    assert_estimate(logsumexp(estimates, b=1 / 4), -104.3, error, within=0.35, slack=0.05)
 
 
 @pytest.mark.slow
@@ -45,7 +45,7 @@ def test_consett_agrees_with_a_numpy_filter():
     model = consett(6, transmission=4.5, initial_infected=5.0)
     theirs = np.array([numpy_filter(rng, model, y, 500) for _ in range(100)])
     ours = log_likelihoods(model, y, 500, 100)
-    assert_mean(np.exp(ours - theirs.mean()) - np.exp(theirs - theirs.mean()), 0)
+    assert_mean(np.exp(ours - theirs.mean()) - np.exp(theirs - theirs.mean()), 0, within=0.2)
 
 
 @pytest.mark.slow

@@ -41,7 +41,7 @@ def polio(shared_data):
 
 def test_likelihood_matches_a_grid_filter():
     y = np.array([0, 1, 0, 4, 2, 9, 0, 3])
-    assert_unbiased(estimates(y, 200, 200), exact(y, PUBLISHED))
+    assert_unbiased(estimates(y, 200, 200), exact(y, PUBLISHED), within=0.15)
 
 
 def test_density_holds_for_large_counts_in_float32():
@@ -57,7 +57,7 @@ def test_simulated_counts_have_the_lognormal_mean():
     keys = jax.random.split(KEY, 4000)
     y = jax.vmap(lambda key: smcjax.simulate(key, build(PUBLISHED), 4).observations)(keys)
     variance = PUBLISHED["sigma"] ** 2 / (1 - PUBLISHED["phi"] ** 2)
-    assert_mean(y, np.exp(COVARIATES[:4] @ PUBLISHED["coefficients"] + variance / 2))
+    assert_mean(y, np.exp(COVARIATES[:4] @ PUBLISHED["coefficients"] + variance / 2), within=0.3)
 
 
 @pytest.mark.parametrize(
@@ -72,7 +72,7 @@ def test_bad_counts_are_named(y, message):
 @pytest.mark.slow
 def test_polio_likelihood_at_the_published_values(polio):
     assert exact(polio, PUBLISHED) == pytest.approx(-248.273119, abs=1e-4)
-    assert_unbiased(estimates(polio, 2000, 50), -248.273119)
+    assert_unbiased(estimates(polio, 2000, 50), -248.273119, within=0.25)
 
 
 @pytest.mark.slow

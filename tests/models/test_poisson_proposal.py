@@ -28,5 +28,5 @@ def test_the_guided_likelihood_is_that_of_quadrature(y):
         return smcjax.particle_filter(key, smcjax.guided(model), y, 100).log_likelihood
 
     estimates = jax.vmap(estimate)(jax.random.split(jax.random.key(0), 100))
-    assert_unbiased(estimates, special.logsumexp(log_mass))
+    assert_unbiased(estimates, special.logsumexp(log_mass), within=0.07)
     assert estimates.std() < 0.15

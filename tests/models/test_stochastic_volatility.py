@@ -18,12 +18,12 @@ def test_pound_dollar(shared_data, adapter):
     y = y - y.mean()
     system = adapter(MODEL)
     draws = repeat(lambda key: smcjax.particle_filter(key, system, y, 1_000).log_likelihood, 50)
-    assert_unbiased(draws, -918.654)
+    assert_unbiased(draws, -918.654, within=0.5)
 
 
 def test_simulated_returns_have_the_stationary_variance():
     y = repeat(lambda key: smcjax.simulate(key, MODEL, 4).observations, 20_000)
-    assert_mean(y**2, np.exp(MODEL.mu + MODEL.sigma**2 / (1 - MODEL.phi**2) / 2))
+    assert_mean(y**2, np.exp(MODEL.mu + MODEL.sigma**2 / (1 - MODEL.phi**2) / 2), within=0.05)
 
 
 def test_a_negative_scale_is_an_error_or_under_jit_a_status():

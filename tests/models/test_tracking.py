@@ -60,11 +60,11 @@ def test_against_enumeration_of_associations(proposal):
         KEYS
     )
     log_likelihood, mean, square = enumerated(MODEL)
-    assert_unbiased(results.log_likelihood, log_likelihood)
+    assert_unbiased(results.log_likelihood, log_likelihood, within=0.05)
     scale = np.exp(results.log_likelihood - log_likelihood)[:, None]
     means, variances = (rows[:, -1] for rows in results.records)
-    assert_mean(scale * means, mean)
-    assert_mean(scale * (means**2 + variances), square)
+    assert_mean(scale * means, mean, within=0.35)
+    assert_mean(scale * (means**2 + variances), square, within=3)
 
 
 @pytest.mark.slow
@@ -84,7 +84,9 @@ def test_the_gradient_against_enumeration(proposal, float64):
 
     slopes = jax.jit(jax.vmap(jax.grad(likelihood), (None, 0)))(values, KEYS)
     assert_mean(
-        slopes, [(enumerated(model_at(values + h))[0] - centre) / 1e-6 for h in 1e-6 * np.eye(3)]
+        slopes,
+        [(enumerated(model_at(values + h))[0] - centre) / 1e-6 for h in 1e-6 * np.eye(3)],
+        within=0.2,
     )
 
 
@@ -108,9 +110,11 @@ def test_simulated_scans_follow_the_model():
     keys = jax.random.split(KEY, 20_000)
     counts, positions = jax.jit(jax.vmap(lambda key: MODEL.sample_observation(key, x, 0)))(keys)
     np.testing.assert_array_equal(counts, np.isfinite(positions).sum(axis=1))
-    assert_mean(counts, 2 + 0.7)
-    assert_mean((counts - 2.7) ** 2, 2 + 0.7 * 0.3)
-    assert_mean(np.nansum((positions - 3.0) ** 2, axis=1), 2 * 10**2 / 12 + 0.7 * 1.3**2)
+    assert_mean(counts, 2 + 0.7, within=0.07)
+    assert_mean((counts - 2.7) ** 2, 2 + 0.7 * 0.3, within=0.15)
+    assert_mean(
+        np.nansum((positions - 3.0) ** 2, axis=1), 2 * 10**2 / 12 + 0.7 * 1.3**2, within=0.75
+    )
 
 
 def test_more_detections_than_the_capacity_are_never_dropped_silently():

@@ -79,6 +79,14 @@ def test_an_estimate_passes_up_to_four_of_its_standard_errors():
         assert_estimate(1.041, 1.0, 0.01, within=0.1)
 
 
+def test_slack_widens_the_tolerance_but_not_the_limit():
+    assert_estimate(1.089, 1.0, 0.01, within=0.1, slack=0.05)
+    with pytest.raises(AssertionError, match="off by"):
+        assert_estimate(1.091, 1.0, 0.01, within=0.1, slack=0.05)
+    with pytest.raises(AssertionError, match="too noisy to tell"):
+        assert_estimate(1.0, 1.0, 0.01, within=0.1, slack=0.07)
+
+
 @pytest.mark.parametrize("error", [0.03, np.inf, np.nan])
 def test_a_large_reported_error_excuses_nothing(error):
     with pytest.raises(AssertionError, match="too noisy to tell"):

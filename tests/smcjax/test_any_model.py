@@ -90,7 +90,7 @@ SAMPLERS = {
 def test_the_likelihood_is_kalmans(name):
     model = MODELS[name]()
     estimates = repeat(lambda key: smcjax.particle_filter(key, model, Y, 50).log_likelihood, 500)
-    assert_unbiased(estimates, EXACT)
+    assert_unbiased(estimates, EXACT, within=0.05)
 
 
 @pytest.mark.parametrize("name", ["equinox inside", "flax inside"])
@@ -115,14 +115,14 @@ def test_a_filtered_gradient_is_the_score():
         score = eqx.filter_grad(lambda model: smcjax.log_likelihood(key, model, Y, 2000))(model)
         return score.mean.layers[0].bias[0]
 
-    assert_mean(repeat(slope, 50), exact_slope())
+    assert_mean(repeat(slope, 50), exact_slope(), within=0.08)
 
 
 def test_a_function_that_closes_over_a_parameter_is_differentiated():
     def estimate(offset, key):
         return smcjax.log_likelihood(key, Holder(mean=lambda x: 0.5 * x + offset), Y, 2000)
 
-    assert_mean(repeat(lambda key: jax.grad(estimate)(2.0, key), 50), exact_slope())
+    assert_mean(repeat(lambda key: jax.grad(estimate)(2.0, key), 50), exact_slope(), within=0.08)
 
 
 @pytest.mark.slow

@@ -33,10 +33,10 @@ def test_the_remedy_gives_kalmans_answer():
     exact = kalman.exact(VAGUE, NEAR_FIVE)
     results = repeat(lambda key: smcjax.smooth(key, smcjax.guided(VAGUE), NEAR_FIVE, 500), 60)
     assert not results.collapsed.any()
-    assert_unbiased(results.log_likelihood, exact.log_likelihood)
+    assert_unbiased(results.log_likelihood, exact.log_likelihood, within=0.3)
     errors = results.paths[:, 0, :, 0] - exact.smoothed_means[0, 0]
-    assert_mean(errors.mean(axis=1), 0.0)
-    assert_mean((errors**2).mean(axis=1), exact.smoothed_covariances[0, 0, 0])
+    assert_mean(errors.mean(axis=1), 0.0, within=0.008)
+    assert_mean((errors**2).mean(axis=1), exact.smoothed_covariances[0, 0, 0], within=0.001)
 
 
 ADAPTED = smcjax.auxiliary(smcjax.guided(Drift().linear()))

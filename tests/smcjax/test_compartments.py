@@ -65,8 +65,8 @@ def test_a_simulator_steps_through_irregular_times_with_accumulators_and_held_co
     np.testing.assert_allclose(x["rain"][0], [0.5, 1.6, 77.6], rtol=1e-6)
     assert x["events"].dtype == jnp.int32
     expected = 5 * np.diff(TIMES, prepend=0)
-    assert_mean(x["events"], expected)
-    assert_mean((x["events"] - expected) ** 2, expected)
+    assert_mean(x["events"], expected, within=0.3)
+    assert_mean((x["events"] - expected) ** 2, expected, within=1)
 
 
 def test_the_start_time_may_be_a_parameter():
@@ -115,10 +115,10 @@ def test_flows_compete_and_counters_restart():
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         x = paths(Declared(GRID, start, competing))
     staying = np.exp(-np.outer(TIMES, [0.8, 0.2]))
-    assert_mean(x["A"], [200, 30] * staying)
-    assert_mean((x["A"] - [200, 30] * staying) ** 2, [200, 30] * staying * (1 - staying))
-    assert_mean(x["B"][..., 0], 150 * (1 - staying[:, 0]))
-    assert_mean(x["C"], 3 * np.array(TIMES)[:, None])
+    assert_mean(x["A"], [200, 30] * staying, within=0.8)
+    assert_mean((x["A"] - [200, 30] * staying) ** 2, [200, 30] * staying * (1 - staying), within=8)
+    assert_mean(x["B"][..., 0], 150 * (1 - staying[:, 0]), within=0.8)
+    assert_mean(x["C"], 3 * np.array(TIMES)[:, None], within=0.3)
     assert not x["B"][..., 1].any()
     np.testing.assert_array_equal(x["cases"].cumsum(axis=1), x["B"])
 
@@ -129,16 +129,16 @@ def test_gamma_white_noise_gives_the_same_law_at_any_step():
     model = Declared(GRID, {"A": 100}, lambda x: [Flow("A", None, 0.8, noise=0.5)])
     once, twice = ((1 + k * 0.8 * 0.25) ** (-np.array(TIMES) / 0.25) for k in (1, 2))
     left = paths(model)["A"]
-    assert_mean(left, 100 * once)
-    assert_mean(left * (left - 1), 100 * 99 * twice)
+    assert_mean(left, 100 * once, within=2)
+    assert_mean(left * (left - 1), 100 * 99 * twice, within=200)
 
 
 @pytest.mark.slow
 def test_a_small_flow_drains_a_compartment_that_float32_cannot_count():
     grid = smcjax.time_grid([365.0], start=0.0, max_step=0.1)
     x = paths(Declared(grid, {"S": 8e7, "I": 0}, lambda x: [Flow("S", "I", 4e-7)]), 100)
-    assert_mean(x["I"], 11_679.1)
-    assert_mean(8e7 - x["S"] - x["I"], 0)
+    assert_mean(x["I"], 11_679.1, within=75)
+    assert_mean(8e7 - x["S"] - x["I"], 0, within=2)
 
 
 def dying(x):
@@ -154,7 +154,7 @@ def test_the_likelihood_of_a_death_process_is_unbiased():
         estimates = jax.jit(run)(jax.random.split(jax.random.key(0), 400))
     reported = -np.diff(np.exp(-0.7 * np.array([0, *TIMES]))) / 2
     exact = scipy.stats.multinomial.logpmf([*y, 30 - sum(y)], 30, [*reported, 1 - reported.sum()])
-    assert_unbiased(estimates, exact)
+    assert_unbiased(estimates, exact, within=0.15)
 
 
 @pytest.mark.parametrize("moved", ["start", "time"])

@@ -62,7 +62,7 @@ def check_transfer(kernel):
     parameters = np.stack([np.log(draws["transfer_variance"]), draws["transfer_decay"]], axis=-1)
     states = np.asarray(draws["states"])[..., 0]
     assert_chain_mean(
-        np.concatenate([parameters, states, states**2], axis=-1), transfer_posterior()
+        np.concatenate([parameters, states, states**2], axis=-1), transfer_posterior(), within=0.2
     )
 
 
@@ -96,8 +96,10 @@ def test_a_static_coefficient_has_its_exact_posterior(kernel):
     )
     levels, coefficients = np.moveaxis(np.asarray(posterior.draws["states"]), -1, 0)
     assert np.ptp(coefficients, axis=-1).max() < 1e-3
-    assert_chain_mean(levels, weights @ [fit[1] for fit in fits])
-    assert_chain_mean(coefficients[..., :1] ** [1, 2], weights @ slopes[:, None] ** [1, 2])
+    assert_chain_mean(levels, weights @ [fit[1] for fit in fits], within=0.05)
+    assert_chain_mean(
+        coefficients[..., :1] ** [1, 2], weights @ slopes[:, None] ** [1, 2], within=0.05
+    )
 
 
 @pytest.mark.parametrize("kernel", [dglm.Adaptive(4), slow("I")], ids=["blocks", "I"])
@@ -124,11 +126,13 @@ def test_the_normal_family_is_sampled_exactly_with_acceptance_one(kernel, float6
         np.diag([4, 4, 100]),
     )
     errors = np.asarray(posterior.draws["states"]) - exact.means
-    assert_chain_mean(errors, 0)
+    assert_chain_mean(errors, 0, within=0.08)
     assert_chain_mean(
-        errors[:, :, 2, :, None] * errors[:, :, 6, None, :], exact.covariance[6:9, 18:21]
+        errors[:, :, 2, :, None] * errors[:, :, 6, None, :],
+        exact.covariance[6:9, 18:21],
+        within=0.05,
     )
-    assert_chain_mean(errors**2, np.diag(exact.covariance).reshape(9, 3))
+    assert_chain_mean(errors**2, np.diag(exact.covariance).reshape(9, 3), within=0.12)
 
 
 @pytest.mark.slow
@@ -155,8 +159,8 @@ def test_every_kind_of_component_is_sampled_exactly_in_blocks(float64):
     errors = ((np.asarray(posterior.draws["states"]) - exact.means) / exact.deviations)[
         :, :, [0, 17, 29]
     ]
-    assert_chain_mean(errors, 0)
-    assert_chain_mean(errors**2, 1)
+    assert_chain_mean(errors, 0, within=0.2)
+    assert_chain_mean(errors**2, 1, within=0.25)
 
 
 @chex.dataclass(frozen=True)
@@ -259,4 +263,4 @@ def test_each_family_preserves_the_joint_distribution(name):
         )
 
     sampled = statistics(draws["level_variance"], draws["states"], own_draws).mean(axis=0)
-    assert_mean(sampled - statistics(variance, eta, own), 0)
+    assert_mean(sampled - statistics(variance, eta, own), 0, within=0.5)

@@ -116,9 +116,9 @@ def test_all_successes_give_chains_that_move(precision):
 
 def test_with_no_observation_the_prior_comes_back():
     draws = fit(counts_model(dglm.InverseGamma(5.0, 2.0), 3.0), np.full(31, np.nan)).draws
-    assert_chain_mean(1 / draws["level_variance"], 2.5)
-    assert_chain_mean(draws["initial_state"] ** 2, 3.0)
-    assert_chain_mean(draws["final_state"] ** 2, 3.0 + 31 * 0.5)
+    assert_chain_mean(1 / draws["level_variance"], 2.5, within=0.2)
+    assert_chain_mean(draws["initial_state"] ** 2, 3.0, within=0.4)
+    assert_chain_mean(draws["final_state"] ** 2, 3.0 + 31 * 0.5, within=3.5)
 
 
 @pytest.mark.slow
@@ -131,8 +131,12 @@ def test_one_observation_and_a_nearly_fixed_trend_under_a_vague_prior(precision)
         errors = (
             smcjax.cubs(KEY, model, series, kernel=dglm.Adaptive(10)).draws["states"] - exact.means
         )
-        assert_chain_mean(errors, 0)
-        assert_chain_mean(errors**2, np.diagonal(exact.covariances, axis1=1, axis2=2))
+        assert_chain_mean(errors, 0, within=0.15 * exact.deviations)
+        assert_chain_mean(
+            errors**2,
+            np.diagonal(exact.covariances, axis1=1, axis2=2),
+            within=0.2 * exact.deviations**2,
+        )
 
 
 def test_chains_that_have_not_mixed_warn():
@@ -155,9 +159,9 @@ def test_a_forecast_carries_the_uncertainty_of_the_posterior():
     last, variance = (
         np.asarray(posterior.draws[k]).reshape(-1, 1) for k in ("final_state", "level_variance")
     )
-    assert_mean((ahead.states[..., 0].T - last) ** 2 / variance, np.arange(1, 6))
+    assert_mean((ahead.states[..., 0].T - last) ** 2 / variance, np.arange(1, 6), within=0.7)
     paths = ahead.observations.T
-    assert_mean(paths - 2 * np.exp(last + variance * np.arange(1, 6) / 2), 0)
+    assert_mean(paths - 2 * np.exp(last + variance * np.arange(1, 6) / 2), 0, within=0.8)
     low, high = ahead.interval(0.9)
     assert np.all(np.mean((paths >= low) & (paths <= high), axis=0) >= 0.9)
     assert np.all(np.mean((paths > low) & (paths < high), axis=0) <= 0.9)
@@ -171,8 +175,8 @@ def test_a_forecast_from_the_filter_is_kalmans_and_uses_future_covariates():
         dense_posterior(y, 0.5, x[:, None], 1, 0.2, [0], 100),
     )
     errors = dglm.forecast(KEY, model, filtered, 2).observations.T - (x * exact.means[:, 0])[3:]
-    assert_mean(errors, 0)
-    assert_mean(errors**2, (x**2 * exact.covariances[:, 0, 0] + 0.5)[3:])
+    assert_mean(errors, 0, within=0.3)
+    assert_mean(errors**2, (x**2 * exact.covariances[:, 0, 0] + 0.5)[3:], within=1.2)
     with pytest.raises(ValueError, match="has length 5, but 6"):
         dglm.forecast(KEY, model, filtered, 3)
 

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dglm_oracles import assert_chain_mean
+from monte_carlo import assert_estimate
 
 import smcjax
 from smcjax import dglm, priors
@@ -21,8 +22,10 @@ def test_tokyo_has_the_exact_posterior_of_the_variance(shared_data):
     draws = smcjax.cubs(KEY, model, table["y"], num_samples=10_000, store=()).draws[
         "level_variance"
     ]
-    assert_chain_mean(draws, 0.0528)
-    assert_chain_mean(draws[..., None] < np.array([0.0103, 0.0438, 0.1463]), [0.025, 0.5, 0.975])
+    assert_chain_mean(draws, 0.0528, within=0.005)
+    assert_chain_mean(
+        draws[..., None] < np.array([0.0103, 0.0438, 0.1463]), [0.025, 0.5, 0.975], within=0.05
+    )
 
 
 def test_the_seat_belt_law_has_its_published_effect_on_van_drivers(shared_data):
@@ -33,7 +36,7 @@ def test_the_seat_belt_law_has_its_published_effect_on_van_drivers(shared_data):
     )
     effect = posterior.draws["law"]
     # The published value is a mode, and agrees with an independent check to two decimals only.
-    assert abs(effect.mean() + 0.278) < 0.005 + 4 * smcjax.standard_error(effect)
+    assert_estimate(effect.mean(), -0.278, smcjax.standard_error(effect), within=0.03, slack=0.005)
 
 
 def test_the_negative_binomial_trend_has_its_published_means(shared_data):
@@ -49,8 +52,9 @@ def test_the_negative_binomial_trend_has_its_published_means(shared_data):
     ]
     ours = np.stack([*ours, draws["final_state"][..., 0]], axis=-1)
     # The published means are rounded, and are taken to be as precise as ours.
-    errors = 0.0005 + 4 * 2**0.5 * smcjax.standard_error(ours)
-    assert np.all(np.abs(ours.mean(axis=(0, 1)) - [-0.912, 5.392, 0.092, 0.003, 6.962]) < errors)
+    errors = 2**0.5 * smcjax.standard_error(ours)
+    published, within = [-0.912, 5.392, 0.092, 0.003, 6.962], [0.03, 0.3, 0.01, 0.0015, 0.05]
+    assert_estimate(ours.mean(axis=(0, 1)), published, errors, within=within, slack=0.0005)
 
 
 def test_a_long_series_keeps_its_acceptance():

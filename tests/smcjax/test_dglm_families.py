@@ -49,8 +49,8 @@ def test_density_and_mean_match_scipy(name, precision):
 def test_draws_follow_the_law(name):
     family, law = LAWS[name]
     draws = np.asarray(jax.jit(family.sample)(jax.random.key(0), jnp.full(20_000, 0.4)))
-    assert_mean(draws, law(0.4).mean())
-    assert_mean(draws**2, law(0.4).moment(2))
+    assert_mean(draws, law(0.4).mean(), within=0.05 * law(0.4).std())
+    assert_mean(draws**2, law(0.4).moment(2), within=0.1 * law(0.4).moment(2))
 
 
 def test_large_counts_keep_their_precision_in_float32():
@@ -90,8 +90,8 @@ def test_large_poisson_rates_are_drawn_right_or_as_infinite():
     eta = jnp.full(20_000, 22.5)  # above the largest int32
     rate = float(jnp.exp(eta[0]))
     z = (np.asarray(sample(jax.random.key(0), eta), float) - rate) / rate**0.5
-    assert_mean(z, 0)
-    assert_mean(z**2, 1)
+    assert_mean(z, 0, within=0.05)
+    assert_mean(z**2, 1, within=0.06)
     assert np.all(sample(jax.random.key(0), jnp.full(20_000, 100.0)) == np.inf)
 
 

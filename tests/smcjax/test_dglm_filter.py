@@ -53,8 +53,8 @@ def test_backward_sampling_has_the_joint_law_of_the_path():
     model, y, parts = varying_case(5)
     exact = dense_posterior(y, 0.7, *parts)
     errors = (paths(model, dglm.forward_filter(model, y)) - exact.means).reshape(len(KEYS), -1)
-    assert_mean(errors, 0)
-    assert_mean(errors[:, :, None] * errors[:, None, :], exact.covariance)
+    assert_mean(errors, 0, within=0.12)
+    assert_mean(errors[:, :, None] * errors[:, None, :], exact.covariance, within=0.2)
 
 
 def test_components_add_up_to_the_textbook_matrices(float64):
@@ -99,7 +99,7 @@ def test_a_nearly_fixed_trend_under_a_vague_prior_stays_semidefinite(precision):
         assert np.all(values[:, 0] >= -1e-6 * values[:, 1])
     parts = [1, 0], np.triu(np.ones((2, 2))), np.diag([0, 1e-8]), np.zeros(2), 1e6 * np.eye(2)
     exact = dense_posterior(y, 1.0, *parts)
-    assert_mean(draws, exact.means)
+    assert_mean(draws, exact.means, within=0.025)
     np.testing.assert_allclose(draws[:, 1:, 0], draws[:, :-1].sum(axis=-1), atol=1e-3)
 
 
@@ -140,7 +140,7 @@ def test_a_fixed_model_runs_under_the_particle_filter():
     run = jax.vmap(
         lambda key: smcjax.particle_filter(key, counts_model(), COUNTS, 100).log_likelihood
     )
-    assert_unbiased(run(KEYS[:500]), exact_log_likelihood())
+    assert_unbiased(run(KEYS[:500]), exact_log_likelihood(), within=0.08)
 
 
 def test_online_steps_equal_the_scan_and_a_scalar_recursion():

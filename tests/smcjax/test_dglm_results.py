@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from monte_carlo import assert_mean
+from monte_carlo import assert_estimate, assert_mean
 from scipy import stats
 
 import smcjax
@@ -41,7 +41,7 @@ def filtered():
 def test_coefficients_have_their_names_and_a_reversed_index_is_aligned(posterior):
     rows = posterior.summary()
     assert list(rows) == ["price", "regression.level"]
-    assert abs(rows["price"]["mean"] + 0.5) < 4 * rows["price"]["sd"] < 0.2
+    assert_estimate(rows["price"]["mean"], -0.5, rows["price"]["sd"], within=0.2)
     np.testing.assert_array_equal(posterior.draws["price"], posterior.draws["states"][..., 5, 4])
     assert "price" in repr(posterior) and "<th" in posterior._repr_html_()
 
@@ -66,8 +66,8 @@ def test_components_add_up_to_the_fit_and_likelihoods_are_scipys(posterior):
     expected = np.nan_to_num(stats.poisson.logpmf(SALES.to_numpy(), fitted.draws.astype(float)))
     np.testing.assert_allclose(posterior.log_likelihoods(), expected, atol=1e-3)
     errors = ((posterior.predict(KEY).draws - fitted.draws) / fitted.draws**0.5).reshape(-1, 60)
-    assert_mean(errors, 0)
-    assert_mean(np.mean(errors**2, axis=1), 1)
+    assert_mean(errors, 0, within=0.2)
+    assert_mean(np.mean(errors**2, axis=1), 1, within=0.04)
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::UserWarning")
@@ -91,7 +91,7 @@ def test_one_step_residuals_and_scores_are_kalmans():
         mean, variance = mean + (value - mean) * (total - 1) / total, (total - 1) / total
     steps, chances = dglm.one_step(KEY, dglm.forward_filter(model, y)), stats.norm.cdf(residuals)
     errors = np.sqrt(chances * (1 - chances) / 4000)
-    assert np.all(np.abs(stats.norm.cdf(steps.residuals) - chances) < 4 * errors)
+    assert_estimate(stats.norm.cdf(steps.residuals), chances, errors, within=0.04)
     assert steps.log_score(start=1) == pytest.approx(sum(scores[1:]), abs=1e-3)
 
 

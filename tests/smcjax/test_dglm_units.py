@@ -90,8 +90,8 @@ def test_data_near_a_million_under_a_vague_prior_give_least_squares():
     keys = jax.random.split(KEY, 2000)
     paths = jax.vmap(lambda key: dglm.backward_sample(key, model, filtered))(keys)
     errors = ((np.asarray(paths, float) - exact.means) / exact.deviations)[:, [0, -1]]
-    assert_mean(errors, 0)
-    assert_mean(errors**2, 1)
+    assert_mean(errors, 0, within=0.15)
+    assert_mean(errors**2, 1, within=0.2)
     online = dglm.ForwardFilter.of(model)
     state = online.init()
     for value in Y + 1e6:
@@ -115,7 +115,9 @@ def test_small_steps_from_a_far_level_reach_the_forecast():
     model = dglm.Model(dglm.Normal(1e-4), dglm.level(1e-4, initial_mean=1e6, initial_variance=0))
     ahead = dglm.forecast(KEY, model, dglm.forward_filter(model, [np.nan]), 400, num_paths=500)
     rounding = 0.0625**2 / 12
-    assert_mean((np.asarray(ahead.states[-1, :, 0], float) - 1e6) ** 2, 0.04 + rounding)
+    assert_mean(
+        (np.asarray(ahead.states[-1, :, 0], float) - 1e6) ** 2, 0.04 + rounding, within=0.015
+    )
 
 
 def test_states_that_float32_cannot_report_warn():
@@ -144,7 +146,7 @@ def test_cubs_does_not_depend_on_units(power, origin, covariate_power, seen):
     draws = {name: np.asarray(values, float) / unit for name, values in draws.items()}
     ours = np.log(draws["observation_variance"] / unit), draws["final_state"][..., 1]
     ours = np.stack([*ours, draws["regression"] * 10.0**covariate_power], axis=-1)
-    assert_chain_mean(ours, unknown_noise_posterior(seen))
+    assert_chain_mean(ours, unknown_noise_posterior(seen), within=0.07)
 
 
 @pytest.mark.slow
@@ -167,9 +169,11 @@ def test_large_counts_with_calendar_years_fit_as_with_the_years_centred():
         posterior = smcjax.cubs(key, dglm.Model(dglm.Poisson(), parts), y, store="predictor")
         assert min(rates.min() for rates in posterior.acceptance_rates.values()) > 0.6
         fits.append(np.asarray(posterior.draws["predictor"], float)[..., ::12])
-    assert_chain_mean(fits[0] - fits[1], 0)
+    assert_chain_mean(fits[0] - fits[1], 0, within=0.002)
     assert_chain_mean(
-        (fits[0] - fits[1].mean(axis=(0, 1))) ** 2 - (fits[1] - fits[1].mean(axis=(0, 1))) ** 2, 0
+        (fits[0] - fits[1].mean(axis=(0, 1))) ** 2 - (fits[1] - fits[1].mean(axis=(0, 1))) ** 2,
+        0,
+        within=3e-5,
     )
 
 

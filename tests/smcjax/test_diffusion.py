@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.stats
 from jax.scipy.stats import norm
-from monte_carlo import assert_mean, assert_unbiased
+from monte_carlo import assert_estimate, assert_mean, assert_unbiased
 from scipy.stats import multivariate_normal
 
 import smcjax
@@ -109,7 +109,9 @@ def estimates(system, y, num_particles=100, count=150):
 )
 def test_the_likelihood_is_unbiased_for_the_euler_scheme(adapter, loadings, bits):
     with in_precision(f"float{bits}"):
-        assert_unbiased(estimates(adapter(forced(PARAMS, loadings)), Y), kalman(PARAMS, loadings))
+        assert_unbiased(
+            estimates(adapter(forced(PARAMS, loadings)), Y), kalman(PARAMS, loadings), within=0.1
+        )
 
 
 @pytest.mark.slow
@@ -124,7 +126,9 @@ def test_the_gradient_estimates_the_score(adapter):
     steps = 1e-5 * np.eye(3)
     score = [(kalman(PARAMS + h, SINGULAR) - kalman(PARAMS - h, SINGULAR)) / 2e-5 for h in steps]
     # The gradient of the likelihood itself is unbiased, for any number of particles.
-    assert_mean(np.exp(values - kalman(PARAMS, SINGULAR))[:, None] * slopes, np.array(score))
+    assert_mean(
+        np.exp(values - kalman(PARAMS, SINGULAR))[:, None] * slopes, np.array(score), within=0.5
+    )
 
 
 @pytest.mark.slow
@@ -139,7 +143,8 @@ def test_rejection_control_runs_a_diffusion_with_a_time_for_each_lane():
         threshold=smcjax.weight_quantile(0.5),
         pilot=True,
     )
-    assert abs(result.log_likelihood - kalman(PARAMS, SINGULAR)) < 4 * result.log_likelihood_error
+    exact = kalman(PARAMS, SINGULAR)
+    assert_estimate(result.log_likelihood, exact, result.log_likelihood_error, within=0.15)
 
 
 def test_the_shift_is_equation_8_for_a_nonlinear_observation(float64):
@@ -203,7 +208,7 @@ def test_a_constraint_leaves_the_guided_weights_exact():
     first, second = np.sqrt(0.05) * np.random.default_rng(0).normal(size=(2, 2_000_000))
     x = np.maximum(np.maximum(first, 0) + second, 0)
     exact = np.log(multivariate_normal(-0.05, 0.01).pdf(x).mean())
-    assert_unbiased(estimates(smcjax.guided(model), [-0.05], 100, 100), exact)
+    assert_unbiased(estimates(smcjax.guided(model), [-0.05], 100, 100), exact, within=0.05)
 
 
 @pytest.mark.parametrize("kind", [Scalar, Clipped])
@@ -270,4 +275,4 @@ def test_the_draws_of_two_steps_are_independent_standard_normals(precision):
         rotated = np.cos(angle) * first + np.sin(angle) * second
         assert scipy.stats.kstest(rotated, "norm").statistic < 2.3 / np.sqrt(count)  # p = 5e-5
     beyond, expected = np.sum(np.abs([first, second]) > 3.5), 4 * count * scipy.stats.norm.sf(3.5)
-    assert abs(beyond - expected) < 4 * np.sqrt(expected)
+    assert_estimate(beyond, expected, np.sqrt(expected), within=0.25 * expected)

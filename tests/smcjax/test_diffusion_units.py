@@ -99,7 +99,7 @@ def test_a_small_flow_drains_a_large_compartment(num_observations, rate):
 def test_steps_below_the_spacing_of_the_level_keep_their_variance():
     model = Pulled(smcjax.time_grid([4.0], start=0, num_steps=40_000), start=1e6)
     moves = jax.jit(jax.vmap(model.sample_initial))(jax.random.split(KEY, 400)) - 1e6
-    assert_mean(moves**2, 4.0)
+    assert_mean(moves**2, 4.0, within=1.6)
 
 
 @smcjax.pytree

@@ -5,7 +5,7 @@ import kalman
 import numpy as np
 import pytest
 from jax.scipy.stats import multivariate_normal, norm
-from monte_carlo import STANDARD_ERRORS, assert_mean, assert_unbiased, z_scores
+from monte_carlo import assert_estimate, assert_mean, assert_unbiased
 from toy_models import DRIFT_SERIES, Drift, repeat
 
 import smcjax
@@ -41,13 +41,13 @@ def estimates(model, y, num_particles, runs=20_000, **options):
 @pytest.mark.parametrize("resampler", RESAMPLERS)
 def test_every_resampler_is_unbiased_with_three_particles(resampler):
     draws = estimates(Drift(), DRIFT_SERIES, 3, resampler=resampler, schedule=smcjax.every(1))
-    assert_unbiased(draws, EXACT.log_likelihood)
+    assert_unbiased(draws, EXACT.log_likelihood, within=0.04)
 
 
 @pytest.mark.parametrize("schedule", SCHEDULES)
 def test_every_schedule_is_unbiased(schedule):
     draws = estimates(Drift(), DRIFT_SERIES, 5, schedule=SCHEDULES[schedule])
-    assert_unbiased(draws, EXACT.log_likelihood)
+    assert_unbiased(draws, EXACT.log_likelihood, within=0.04)
 
 
 @pytest.mark.slow
@@ -55,7 +55,7 @@ def test_every_schedule_is_unbiased(schedule):
 def test_unbiased_in_float64(schedule, float64):
     draws = estimates(Drift(), DRIFT_SERIES, 5, schedule=SCHEDULES[schedule])
     assert draws.dtype == jnp.float64
-    assert_unbiased(draws, EXACT.log_likelihood)
+    assert_unbiased(draws, EXACT.log_likelihood, within=0.04)
 
 
 @pytest.mark.parametrize("proposal", PROPOSALS)
@@ -63,7 +63,7 @@ def test_every_proposal_is_unbiased_with_missing_data(proposal):
     model = kalman.asymmetric_model()
     system, schedule = PROPOSALS[proposal](model), smcjax.ess_below(0.8)
     draws = estimates(system, kalman.SERIES, 4, schedule=schedule)
-    assert_unbiased(draws, kalman.exact(model, kalman.SERIES).log_likelihood)
+    assert_unbiased(draws, kalman.exact(model, kalman.SERIES).log_likelihood, within=0.03)
 
 
 @pytest.mark.slow
@@ -72,7 +72,7 @@ def test_every_proposal_is_unbiased_with_missing_data(proposal):
 def test_resamplers_and_proposals_are_unbiased_together(proposal, resampler):
     system, schedule = PROPOSALS[proposal](Drift().linear()), smcjax.ess_below(0.9)
     draws = estimates(system, DRIFT_SERIES, 2, resampler=resampler, schedule=schedule)
-    assert_unbiased(draws, EXACT.log_likelihood)
+    assert_unbiased(draws, EXACT.log_likelihood, within=0.05)
 
 
 def test_the_check_passes_a_users_resampler_and_fails_a_broken_one():
@@ -80,10 +80,11 @@ def test_the_check_passes_a_users_resampler_and_fails_a_broken_one():
         def resampler(key, log_weights):
             return jax.random.categorical(key, power * log_weights, shape=log_weights.shape)
 
-        draws = estimates(Drift(), DRIFT_SERIES, 3, resampler=resampler, schedule=smcjax.every(1))
-        return abs(z_scores(np.exp(draws - EXACT.log_likelihood), 1.0))
+        return estimates(Drift(), DRIFT_SERIES, 3, resampler=resampler, schedule=smcjax.every(1))
 
-    assert tempered(1.0) < STANDARD_ERRORS < tempered(0.0)
+    assert_unbiased(tempered(1.0), EXACT.log_likelihood, within=0.04)
+    with pytest.raises(AssertionError, match="off by"):
+        assert_unbiased(tempered(0.0), EXACT.log_likelihood, within=0.04)
 
 
 @chex.dataclass(frozen=True)
@@ -110,7 +111,7 @@ def test_a_weight_known_before_the_draw_is_resampled_away_before_it():
         20_000,
     )
     exact = multivariate_normal.logpdf(y, jnp.zeros(3), 4 + jnp.eye(3))
-    assert_unbiased(results.log_likelihood, exact)
+    assert_unbiased(results.log_likelihood, exact, within=0.03)
     np.testing.assert_allclose(results.ess, 4, rtol=1e-3)
     assert np.all(results.particles["count"] == 3)
 
@@ -154,7 +155,7 @@ def test_a_filter_goes_on_from_an_earlier_stage():
         return first.log_likelihood + second.log_likelihood, second.seen
 
     draws, seen = repeat(two_stages, 20_000)
-    assert_unbiased(draws, EXACT.log_likelihood)
+    assert_unbiased(draws, EXACT.log_likelihood, within=0.03)
     assert np.all(seen == 6)
 
 
@@ -166,9 +167,9 @@ def test_a_start_of_the_wrong_size_is_refused():
 
 def test_simulation_has_the_models_moments():
     states, y = repeat(lambda key: smcjax.simulate(key, Drift(), 3), 5_000)
-    assert_mean(y, [0, 3, 4.5])
-    assert_mean((states - np.array([0, 3, 4.5])) ** 2, [4, 2, 1.5])
-    assert_mean((y - states) ** 2, 1.5**2)
+    assert_mean(y, [0, 3, 4.5], within=0.2)
+    assert_mean((states - np.array([0, 3, 4.5])) ** 2, [4, 2, 1.5], within=0.5)
+    assert_mean((y - states) ** 2, 1.5**2, within=0.3)
 
 
 @pytest.mark.slow
@@ -182,4 +183,4 @@ def test_ten_million_particles_in_float32():
     # The error falls as 1 / √N, so small runs tell what a large one's should be.
     errors = np.std(repeat(lambda key: run(key, 1_000), 400), axis=0) / np.sqrt(10**4)
     exact = np.append(EXACT.means, EXACT.log_likelihood)
-    assert np.all(np.abs(run(KEY, 10**7) - exact) < STANDARD_ERRORS * errors)
+    assert_estimate(run(KEY, 10**7), exact, errors, within=0.005)

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 from jax.scipy.stats import norm
-from monte_carlo import STANDARD_ERRORS
+from monte_carlo import assert_estimate
 
 import smcjax
 from smcjax.inference.parameters import ParameterSpace
@@ -218,12 +218,11 @@ def test_nile(shared_data):
     )
     reached = exact(np.asarray(result.params))
     assert reached > -641.5856 - 0.05
-    assert abs(result.log_likelihood - reached) < STANDARD_ERRORS * result.log_likelihood_error
+    assert_estimate(result.log_likelihood, reached, result.log_likelihood_error, within=0.6)
     information = -grid_filter.hessian(exact, result.params, step=1.0)
     expected = np.sqrt(np.diag(np.linalg.inv(information)))
     noise = float(result.standard_error_noise)
-    assert noise < 0.2
-    np.testing.assert_allclose(result.standard_errors, expected, rtol=STANDARD_ERRORS * noise)
+    assert_estimate(result.standard_errors / expected, 1.0, noise, within=0.8)
 
 
 @pytest.mark.slow

@@ -78,9 +78,9 @@ def replicate(function, point, count):
     return jax.jit(run)(jax.random.split(KEY, count), jnp.asarray(point, float))
 
 
-def assert_unbiased_gradient(values, gradients, exact_value, exact_score):
+def assert_unbiased_gradient(values, gradients, exact_value, exact_score, *, within):
     """The estimate of p(y) times the gradient has mean ∇p(y), at any N."""
-    assert_mean(np.exp(values - exact_value)[:, None] * gradients, exact_score)
+    assert_mean(np.exp(values - exact_value)[:, None] * gradients, exact_score, within=within)
 
 
 def test_mean_gradient_is_kalmans_with_missing_data_and_the_uncorrected_one_is_not():
@@ -92,7 +92,7 @@ def test_mean_gradient_is_kalmans_with_missing_data_and_the_uncorrected_one_is_n
 
     gradients = jax.jit(jax.vmap(jax.grad(value, argnums=1), (0, None, None)))
     keys = jax.random.split(KEY, 200)
-    assert_mean(gradients(keys, POINT, 1.0), KALMAN_SCORE)
+    assert_mean(gradients(keys, POINT, 1.0), KALMAN_SCORE, within=0.05)
     # A discount of 0 drops the weights' derivatives at each resampling, as plain autodiff does.
     assert np.abs(z_scores(gradients(keys, POINT, 0.0), KALMAN_SCORE)).max() > 20
 
@@ -118,7 +118,7 @@ def test_gradient_of_the_likelihood_is_unbiased_at_twenty_particles(estimator, a
 
     point = np.array([0.8, 0.2, 0.9])
     score = grid_filter.derivative(exact, point)
-    assert_unbiased_gradient(*replicate(value, point, 4000), exact(point), score)
+    assert_unbiased_gradient(*replicate(value, point, 4000), exact(point), score, within=0.3)
 
 
 @pytest.mark.slow
@@ -209,7 +209,7 @@ def test_discrete_states_get_fishers_score_though_dead_particles_have_no_derivat
         return smcjax.log_likelihood(key, model, y, 100, generator="philox4x32")
 
     score = grid_filter.derivative(exact, point)
-    assert_unbiased_gradient(*replicate(value, point, 1000), exact(point), score)
+    assert_unbiased_gradient(*replicate(value, point, 1000), exact(point), score, within=0.15)
 
 
 @pytest.mark.slow
@@ -228,7 +228,7 @@ def test_second_derivatives_and_derivatives_in_the_data():
         return jax.hessian(value)(jnp.array([0.8, 1.0]))
 
     hessians = jax.jit(jax.vmap(hessian))(jax.random.split(KEY, 100))
-    assert_mean(hessians, grid_filter.hessian(exact, [0.8, 1.0]))
+    assert_mean(hessians, grid_filter.hessian(exact, [0.8, 1.0]), within=0.2)
 
 
 @chex.dataclass(frozen=True)
@@ -272,7 +272,7 @@ def test_gradient_through_a_guided_diffusion():
         return smcjax.log_likelihood(key, model, y, 50)
 
     score = grid_filter.derivative(exact, point)
-    assert_unbiased_gradient(*replicate(value, point, 1000), exact(point), score)
+    assert_unbiased_gradient(*replicate(value, point, 1000), exact(point), score, within=0.2)
 
 
 def test_a_failed_run_has_a_nan_gradient_and_says_why():
@@ -287,7 +287,11 @@ def test_score_on_pound_dollar(shared_data):
     y = np.loadtxt(shared_data / "gbp_usd_1981_1985.csv", delimiter=",", skiprows=1)[:, 1]
     score = jax.jit(jax.grad(smcjax.log_likelihood, argnums=1), static_argnums=3)
     draws = [score(key, VOLATILITY, y - y.mean(), 5000) for key in jax.random.split(KEY, 30)]
-    assert_mean([[draw.mu, draw.phi, draw.sigma] for draw in draws], [-42.30, 294.88, 61.21])
+    assert_mean(
+        [[draw.mu, draw.phi, draw.sigma] for draw in draws],
+        [-42.30, 294.88, 61.21],
+        within=[3, 20, 10],
+    )
 
 
 @pytest.mark.slow

@@ -65,7 +65,7 @@ def test_nan_from_the_model_and_nan_in_the_data_are_told_apart(sampler, precisio
 )
 def test_missing_observations_give_kalmans_value(model, y, precision):
     draws = repeat(lambda key: smcjax.particle_filter(key, model, y, 20).log_likelihood, 5_000)
-    assert_unbiased(draws, kalman.exact(model, y).log_likelihood)
+    assert_unbiased(draws, kalman.exact(model, y).log_likelihood, within=0.03)
 
 
 def test_the_gradient_with_a_missing_observation_is_right(precision):
@@ -80,7 +80,9 @@ def test_the_gradient_with_a_missing_observation_is_right(precision):
 
     # The derivative of the likelihood itself, unlike that of its log, is unbiased at any N.
     at_point, score = exact(1.5), (exact(1.5 + step) - exact(1.5 - step)) / (2 * step)
-    assert_mean(repeat(lambda key: jax.grad(likelihood_ratio)(1.5, key), 5_000), score)
+    assert_mean(
+        repeat(lambda key: jax.grad(likelihood_ratio)(1.5, key), 5_000), score, within=0.025
+    )
 
 
 def test_one_observation_and_one_particle(sampler, precision):
@@ -143,7 +145,7 @@ def test_bad_input_is_named_before_the_run(sampler, changes, cause, precision):
 
 def test_a_covariate_is_read_at_its_own_time_and_checked_under_jit():
     run = jax.jit(lambda model: smcjax.particle_filter(KEY, model, jnp.full(3, jnp.nan), 2_000))
-    assert_mean(run(Forced(forcing=jnp.array([100.0, 1.0, 10.0]))).particles, 11.0)
+    assert_mean(run(Forced(forcing=jnp.array([100.0, 1.0, 10.0]))).particles, 11.0, within=0.3)
     with pytest.raises(ValueError, match="forcing"):
         run(Forced(forcing=jnp.zeros(2)))
 
@@ -182,8 +184,8 @@ def test_any_sampler_of_jax_works_with_the_default_options(name, precision):
             return draw(key).astype(float)
 
     particles = smcjax.particle_filter(KEY, Jumps(), [np.nan, np.nan], 4_000).particles
-    assert_mean(particles, law.mean())
-    assert_mean((particles - law.mean()) ** 2, law.var())
+    assert_mean(particles, law.mean(), within=0.2)
+    assert_mean((particles - law.mean()) ** 2, law.var(), within=0.5)
 
 
 def test_neighbouring_particles_and_steps_draw_independently():
@@ -193,7 +195,7 @@ def test_neighbouring_particles_and_steps_draw_independently():
         )
         noise = np.diff(result.records.particles, axis=0)
         pairs = [noise[0, 1:] * other for other in (noise[0, :-1], noise[1, 1:], noise[1, :-1])]
-        assert_mean(np.transpose(pairs), 0.0)
+        assert_mean(np.transpose(pairs), 0.0, within=0.03)
 
 
 @pytest.mark.parametrize("num_particles", [50, 600])

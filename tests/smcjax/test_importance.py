@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
-from monte_carlo import assert_mean
+from monte_carlo import assert_estimate, assert_mean
 from scipy import stats
 
 import smcjax
@@ -52,9 +52,13 @@ def test_estimates_and_errors_are_right_for_a_skewed_target(precision, self_norm
     ).check()
     exact = {"x": 3.0, "both": np.array([stats.loggamma(3).mean(), stats.gamma(3).sf(4)])}
     for name, value in exact.items():
-        assert_mean(results.mean[name], value)
-        assert_mean((results.mean[name] - value) ** 2 - results.standard_error[name] ** 2, 0.0)
-    assert_mean(np.exp(results.log_normaliser - constant), 1.0)
+        assert_mean(results.mean[name], value, within=0.01)
+        assert_mean(
+            (results.mean[name] - value) ** 2 - results.standard_error[name] ** 2,
+            0.0,
+            within=0.0012,
+        )
+    assert_mean(np.exp(results.log_normaliser - constant), 1.0, within=0.003)
     assert not results.biased
     assert not results.mass_removed.any()
 
@@ -63,7 +67,8 @@ def test_a_rare_event_is_reliable_although_its_weights_are_not():
     result = smcjax.importance_sample(
         KEY, norm.logpdf, normal_proposal(5.0, 1.0), 4000, of=lambda x: x > 5, self_normalise=False
     )
-    assert abs(result.mean - stats.norm.sf(5)) < 4 * result.standard_error < 0.2 * result.mean
+    exact = stats.norm.sf(5)
+    assert_estimate(result.mean, exact, result.standard_error, within=0.2 * exact)
     assert result.reliable
     assert result.ess < 100
 
@@ -105,7 +110,9 @@ def test_truncating_an_unnormalised_target_on_the_wrong_scale_warns():
 def test_pareto_shape_recovers_a_known_tail(precision, shape):
     draws = stats.genpareto(shape).rvs((40, 10_000), random_state=0)
     tail = 300
-    assert_mean(jax.vmap(pareto_shape)(jnp.log(draws)), (tail * shape + 5) / (tail + 10))
+    assert_mean(
+        jax.vmap(pareto_shape)(jnp.log(draws)), (tail * shape + 5) / (tail + 10), within=0.12
+    )
 
 
 def test_pareto_shape_of_degenerate_samples():
@@ -176,7 +183,7 @@ def test_the_gradient_of_an_estimate_is_right():
         ).mean
 
     slopes = jax.jit(jax.vmap(jax.grad(estimate), (None, 0)))(0.7, jax.random.split(KEY, 200))
-    assert_mean(slopes, 1.4)
+    assert_mean(slopes, 1.4, within=0.1)
 
 
 def test_rejection_control_keeps_each_weight_on_average(precision):
@@ -187,7 +194,7 @@ def test_rejection_control_keeps_each_weight_on_average(precision):
         threshold=smcjax.fixed_thresholds(np.log(2.0)),
     )
     kept = jax.vmap(step)(jax.random.split(KEY, 4000))
-    assert_mean(kept.accepted[:, 1:4], weights[1:4] / 2)
+    assert_mean(kept.accepted[:, 1:4], weights[1:4] / 2, within=0.04)
     assert kept.accepted[:, 4:].all()
     assert not kept.accepted[:, 0].any()
     expected = np.where(kept.accepted, np.maximum(weights, 2), 0)

@@ -10,7 +10,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from jax.scipy.stats import norm
 from jax.tree_util import Partial
-from monte_carlo import STANDARD_ERRORS
+from monte_carlo import assert_estimate
 from scipy import optimize
 
 import smcjax
@@ -107,7 +107,8 @@ def test_the_posterior_is_the_same(change):
     # The coefficients have Student's law, with count - 2 degrees of freedom.
     scaled = (draws - expected[:2]) / (errors[:2] * np.sqrt(count / (count - 4)))
     moments = np.concatenate([scaled, scaled**2 - 1], axis=-1)
-    assert np.all(np.abs(moments.mean((0, 1))) < STANDARD_ERRORS * smcjax.standard_error(moments))
+    error = smcjax.standard_error(moments)
+    assert_estimate(moments.mean((0, 1)), 0.0, error, within=[0.25, 0.25, 0.4, 0.4])
 
 
 @pytest.mark.slow
@@ -168,13 +169,13 @@ def test_a_local_level_far_from_zero():
     options = {"bounds": {"params": (0, None)}, "standard_errors": False, "num_steps": 100}
     result = smcjax.fit(KEY, far, 1e-3, y + 1e6, 300, **options)
     assert exact(float(result.params)) > top - 0.05
-    assert abs(result.log_likelihood - top) < 0.05 + STANDARD_ERRORS * result.log_likelihood_error
+    assert_estimate(result.log_likelihood, top, result.log_likelihood_error, within=1, slack=0.05)
 
     posterior = smcjax.pmmh(KEY, far, priors.Uniform(0.0, 2e-3), 1e-3, y + 1e6, 100, 600)
     grid = np.linspace(1e-4, 2e-3, 60)
     mean = np.average(grid, weights=np.exp(np.array(list(map(exact, grid))) - top))
     error = smcjax.standard_error(posterior.draws)
-    assert abs(posterior.draws.mean() - mean) < STANDARD_ERRORS * error
+    assert_estimate(posterior.draws.mean(), mean, error, within=0.15 * mean)
     assert np.abs(np.asarray(posterior.last_states.states, float) - 1e6 - y[-1]).max() < 0.2
 
 

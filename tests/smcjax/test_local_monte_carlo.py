@@ -72,12 +72,12 @@ def replicate(count, model, y, num_particles, **options):
 
 def assert_properly_weighted(results, truth):
     """For any N, the likelihood estimate times a weighted mean is unbiased."""
-    assert_unbiased(results.log_likelihood, truth.log_likelihood)
+    assert_unbiased(results.log_likelihood, truth.log_likelihood, within=0.1)
     scale = np.exp(results.log_likelihood - truth.log_likelihood)[:, None]
     mean = np.reshape(results.records.mean[:, -1], (len(scale), -1))
     square = mean**2 + np.reshape(results.records.variance[:, -1], mean.shape)
-    assert_mean(scale * mean, truth.means[-1])
-    assert_mean(scale * square, truth.means[-1] ** 2 + np.diag(truth.covariances[-1]))
+    assert_mean(scale * mean, truth.means[-1], within=0.5)
+    assert_mean(scale * square, truth.means[-1] ** 2 + np.diag(truth.covariances[-1]), within=3)
 
 
 FEW_STREAMS = {
@@ -145,7 +145,7 @@ def test_rejection_draws_exactly_from_the_target():
 def test_the_chain_moves_as_often_as_theory_says():
     # For a target 2x and uniform trials, E min(1, x' / x) = 2/3.
     draws = replicate(200, Coin(), [1.0], 200, method=smcjax.local_chain()).particles
-    assert_mean(np.mean(np.diff(draws) != 0, axis=1), 2 / 3)
+    assert_mean(np.mean(np.diff(draws) != 0, axis=1), 2 / 3, within=0.02)
 
 
 @pytest.mark.parametrize("size", [1, 64, 101])
@@ -172,8 +172,8 @@ def test_split_weights_estimate_the_marginal_weights_and_keep_each_stream():
         record=smcjax.history(),
     )
     new = weights * stats.norm.pdf(1.5, old / 2 + 1, np.sqrt(2))
-    assert_mean(np.exp(results.log_weights), new / new.sum())
-    assert_mean(results.particles, (old / 2 + 1 + 1.5) / 2)
+    assert_mean(np.exp(results.log_weights), new / new.sum(), within=0.01)
+    assert_mean(results.particles, (old / 2 + 1 + 1.5) / 2, within=0.2)
     assert np.all(results.records.ancestors == np.arange(3))
     assert not results.resampled.any()
 
@@ -196,7 +196,7 @@ def test_the_gradient_of_the_likelihood_is_unbiased(case):
 
     slopes = jax.lax.map(lambda key: jax.grad(likelihood)(1.0, key), jax.random.split(KEY, 10_000))
     above, below = (drift_exact(1 + step).log_likelihood for step in (1e-4, -1e-4))
-    assert_mean(slopes, (above - below) / 2e-4)
+    assert_mean(slopes, (above - below) / 2e-4, within=0.2)
 
 
 def failure_of(model, y, method):

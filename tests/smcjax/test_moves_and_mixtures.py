@@ -50,7 +50,7 @@ def assert_posterior(log_likelihoods, streams):
     scale = np.exp(log_likelihoods - LOG_LIKELIHOOD)
     for power in (1, 2):
         estimates = np.sum(np.exp(streams.log_weights) * streams.particles[0] ** power, axis=1)
-        assert_mean(scale * estimates, POSTERIOR.moment(power))
+        assert_mean(scale * estimates, POSTERIOR.moment(power), within=0.1)
 
 
 @pytest.fixture(scope="module")
@@ -62,10 +62,10 @@ def test_mixtures_match_the_exact_posterior(small_runs):
     scale = np.exp(small_runs.log_likelihood - LOG_LIKELIHOOD)
     points = np.array([0.2, 1.0, 2.1])
     densities = jax.vmap(smcjax.mixture_density(MODEL.log_density, points).estimate)(small_runs)
-    assert_mean(scale[:, None] * densities, POSTERIOR.pdf(points))
+    assert_mean(scale[:, None] * densities, POSTERIOR.pdf(points), within=0.1)
     mean, variance = jax.vmap(smcjax.mixture_moments(MODEL.posterior).estimate)(small_runs)
-    assert_mean(scale * mean, POSTERIOR.mean())
-    assert_mean(scale * (variance + mean**2), POSTERIOR.moment(2))
+    assert_mean(scale * mean, POSTERIOR.mean(), within=0.1)
+    assert_mean(scale * (variance + mean**2), POSTERIOR.moment(2), within=0.1)
 
 
 def test_a_mixture_as_a_record_ends_at_its_final_estimate():
@@ -101,7 +101,7 @@ def test_split_streams_keep_the_target(small_runs, num_particles):
 def test_moves_inside_a_filter_keep_the_target(schedule):
     system = smcjax.with_moves(MODEL, MODEL.redraw, schedule)
     results = jax.vmap(lambda key: smcjax.particle_filter(key, system, Y, 8))(KEYS)
-    assert_unbiased(results.log_likelihood, LOG_LIKELIHOOD)
+    assert_unbiased(results.log_likelihood, LOG_LIKELIHOOD, within=0.1)
     assert_posterior(results.log_likelihood, results)
 
 

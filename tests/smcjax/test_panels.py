@@ -4,7 +4,7 @@ import numpy as np
 import panel_oracles as gompertz
 import pytest
 from jax.scipy.stats import norm
-from monte_carlo import STANDARD_ERRORS, assert_unbiased
+from monte_carlo import assert_estimate, assert_mean, assert_unbiased
 
 import smcjax
 from smcjax import panel, priors
@@ -51,11 +51,10 @@ def test_the_likelihood_and_its_gradient_are_unbiased_with_a_model_for_each_seri
 
     values, scores = jax.vmap(jax.value_and_grad(value, 1), (0, None))(KEYS, jnp.array(TAUS))
     exact = gompertz.exact(PADDED, 0.1, 0.1, TAUS)
-    assert_unbiased(values, exact)
+    assert_unbiased(values, exact, within=0.1)
     slopes = [(gompertz.exact(PADDED, 0.1, 0.1, TAUS + h) - exact) / 1e-6 for h in 1e-6 * np.eye(3)]
     weighted = np.exp(np.asarray(values, float) - exact)[:, None] * scores
-    error = weighted.std(0) / np.sqrt(len(KEYS))
-    assert np.all(np.abs(weighted.mean(0) - np.array(slopes)) < STANDARD_ERRORS * error)
+    assert_mean(weighted, slopes, within=1)
 
 
 def test_a_general_system_stops_at_the_end_of_each_series_with_its_own_covariates():
@@ -107,7 +106,7 @@ def test_a_fit_with_shared_and_own_parameters_reaches_the_kalman_maximum(options
     result = smcjax.fit(KEY, gompertz.build, START, y, 500, **limits, **options)
     reached = gompertz.exact(padded, **result.params)
     assert reached > gompertz.maximum(padded, {"r": 0.1, "sigma": 0.1, "tau": np.full(4, 0.1)}) - 1
-    assert abs(result.log_likelihood - reached) < STANDARD_ERRORS * result.log_likelihood_error
+    assert_estimate(result.log_likelihood, reached, result.log_likelihood_error, within=1.5)
 
 
 @pytest.mark.slow
@@ -117,6 +116,6 @@ def test_pmmh_matches_quadrature_for_each_unit():
     posterior = smcjax.pmmh(KEY, gompertz.build, prior, START, panel(SERIES), 30, 1500, **limits)
     grid, draws = np.linspace(0.101, 0.499, 200), posterior.draws["tau"]
     weights = np.exp([[gompertz.exact(y, 0.3, 0.2, tau) for tau in grid] for y in SERIES])
-    errors = np.abs(draws.mean((0, 1)) - weights @ grid / weights.sum(1))
-    assert np.all(errors < STANDARD_ERRORS * smcjax.standard_error(draws))
+    exact = weights @ grid / weights.sum(1)
+    assert_estimate(draws.mean((0, 1)), exact, smcjax.standard_error(draws), within=0.03)
     assert posterior.paths.shape == (4, 1500, 3, 6)

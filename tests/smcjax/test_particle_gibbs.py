@@ -27,11 +27,11 @@ def conjugate_noise(key, params, path, y):
 
 def assert_exact(posterior):
     truth = exact()
-    assert_mean(posterior.draws["phi"].mean(axis=1), truth.phi[-1])
-    assert_mean(posterior.draws["noise"].mean(axis=1), truth.noise[-1])
-    assert_mean(posterior.paths.mean(axis=1), truth.smoothed_means)
+    assert_mean(posterior.draws["phi"].mean(axis=1), truth.phi[-1], within=0.03)
+    assert_mean(posterior.draws["noise"].mean(axis=1), truth.noise[-1], within=0.03)
+    assert_mean(posterior.paths.mean(axis=1), truth.smoothed_means, within=0.05)
     last = posterior.paths[..., -1] - truth.state_means[-1]
-    assert_mean((last**2).mean(axis=1), truth.state_variances[-1])
+    assert_mean((last**2).mean(axis=1), truth.state_variances[-1], within=0.03)
 
 
 def test_backward_sampling_and_tuned_steps_are_exact_and_forecast():
@@ -39,7 +39,7 @@ def test_backward_sampling_and_tuned_steps_are_exact_and_forecast():
     assert_exact(posterior)
     assert 0.3 < posterior.acceptance_rates["parameters"].mean() < 0.6
     future = smcjax.forecast(KEY, build, posterior, 1)
-    assert_mean(future.observations.reshape(32, -1).mean(axis=1), exact().next_mean)
+    assert_mean(future.observations.reshape(32, -1).mean(axis=1), exact().next_mean, within=0.05)
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
-from monte_carlo import STANDARD_ERRORS
+from monte_carlo import assert_estimate
 from scipy import stats
 
 import smcjax
@@ -65,10 +65,12 @@ def quadrature():
     return np.array([np.average(term, weights=density) for term in terms])
 
 
-def errors_in_standard_errors(posterior):
+def assert_exact(posterior, *, within):
     slope, sd = (np.asarray(posterior.draws[name], float) for name in ("slope", "sd"))
     draws = np.stack([slope, sd, slope**2, sd**2], axis=-1)
-    return np.abs(draws.mean((0, 1)) - quadrature()[:4]) / smcjax.standard_error(draws)
+    assert_estimate(
+        draws.mean((0, 1)), quadrature()[:4], smcjax.standard_error(draws), within=within
+    )
 
 
 @pytest.fixture(scope="module")
@@ -78,14 +80,14 @@ def posterior():
 
 def test_draws_match_quadrature_with_a_noisy_likelihood_and_bounds_from_the_prior(posterior):
     assert posterior.draws["sd"].shape == (4, 6000)
-    assert errors_in_standard_errors(posterior).max() < STANDARD_ERRORS
+    assert_exact(posterior, within=[0.06, 0.08, 0.04, 0.25])
     assert min(posterior.ess().values()) > 400
 
 
 def test_paths_are_drawn_from_the_joint_posterior(posterior):
     assert posterior.paths.shape == (4, 6000, len(Y))
     first = np.asarray(posterior.paths[..., 0], float)
-    assert abs(first.mean() - quadrature()[4]) < STANDARD_ERRORS * smcjax.standard_error(first)
+    assert_estimate(first.mean(), quadrature()[4], smcjax.standard_error(first), within=0.06)
     np.testing.assert_array_equal(posterior.paths[..., -1], posterior.last_states.states)
 
 
@@ -95,8 +97,8 @@ def test_a_forecast_from_the_posterior_includes_its_uncertainty(posterior):
     # There is one path for each draw, in the order of the chains.
     ahead = np.asarray(future.observations[0], float).reshape(4, 6000)
     moments = np.stack([ahead, ahead**2], axis=-1)
-    errors = np.abs(moments.mean((0, 1)) - quadrature()[5:]) / smcjax.standard_error(moments)
-    assert errors.max() < STANDARD_ERRORS
+    errors = smcjax.standard_error(moments)
+    assert_estimate(moments.mean((0, 1)), quadrature()[5:], errors, within=[0.08, 0.3])
     with pytest.raises(ValueError, match="function that builds the model"):
         smcjax.forecast(KEY, build(START), posterior, 2)
     with pytest.raises(ValueError, match="holds no states"):
@@ -109,7 +111,7 @@ def test_partial_rejection_control_with_a_pilot_and_a_prior_from_numpyro():
     prior = {"slope": dist.Uniform(-1, 1), "sd": dist.Gamma(2, 2)}
     options = {"sampler": smcjax.rejection_control, "partial": True, "pilot": True}
     posterior = smcjax.pmmh(KEY, build, prior, START, Y, 12, 800, num_warmup=200, **options)
-    assert errors_in_standard_errors(posterior).max() < STANDARD_ERRORS
+    assert_exact(posterior, within=[0.15, 0.2, 0.1, 0.6])
 
 
 @pytest.mark.slow
@@ -148,14 +150,15 @@ def test_the_check_fails_without_the_jacobian(monkeypatch):
     )
     # A new prior is a new program, and so does not reuse the one compiled without the fault.
     posterior = smcjax.pmmh(KEY, build, lambda p: log_prior(p), START, Y, 12, 6000, bounds=BOUNDS)
-    assert errors_in_standard_errors(posterior).max() > STANDARD_ERRORS
+    with pytest.raises(AssertionError, match="off by"):
+        assert_exact(posterior, within=1)
 
 
 @pytest.mark.slow
 def test_impossible_proposals_are_rejected_without_bounds(float64):
     posterior = smcjax.pmmh(KEY, build, log_prior, START, Y, 12, 20_000)
     assert posterior.draws["sd"].min() > 0 and abs(posterior.draws["slope"]).max() < 1
-    assert errors_in_standard_errors(posterior).max() < STANDARD_ERRORS
+    assert_exact(posterior, within=[0.04, 0.05, 0.03, 0.15])
 
 
 @pytest.mark.slow
@@ -237,7 +240,7 @@ def test_the_chosen_number_of_particles_gives_the_deviation_asked_for():
     keys = jax.random.split(jax.random.key(1), 1000)
     values = jax.vmap(lambda key: smcjax.log_likelihood(key, model, Y, count))(keys)
     # A deviation from 100 runs has a relative standard error of 7%.
-    assert abs(values.std() / 0.1 - 1) < STANDARD_ERRORS * 0.075
+    assert_estimate(values.std() / 0.1, 1.0, 0.075, within=0.35)
 
 
 def test_too_few_particles_are_returned_with_a_warning():

@@ -155,7 +155,7 @@ def test_every_kind_of_key_gives_independent_draws(kind):
         key = jax.random.PRNGKey(0) if kind == "legacy" else jax.random.key(0, impl=kind)
     draws = np.asarray(random.gamma(key, 2.0, (NUM_DRAWS,)))
     assert_follows(draws, scipy.stats.gamma(2.0))
-    assert_mean(draws[::2] * draws[1::2], 4.0)
+    assert_mean(draws[::2] * draws[1::2], 4.0, within=0.1)
 
 
 @pytest.mark.parametrize("p", [[1.0], [0.2, 0.0, 0.8], [0.5, 1e-4, 0.0, 0.2999, *[0.04] * 5, 0.0]])
@@ -208,7 +208,7 @@ def test_a_count_that_float32_cannot_hold_is_reported():
         counts = random.poisson(KEY, rates)
     np.testing.assert_array_equal(np.isinf(counts), rates > 2**24)
     rounded = random.poisson(KEY, np.full(1000, 1e9), allow_rounding=True)
-    assert_mean((np.asarray(rounded, float) - 1e9) ** 2, 1e9)
+    assert_mean((np.asarray(rounded, float) - 1e9) ** 2, 1e9, within=3e8)
 
 
 def test_wrong_arguments_are_refused():
@@ -234,7 +234,7 @@ def test_wrong_arguments_are_refused():
 def test_gradients_are_those_of_the_expectation(statistic, values, slope):
     keys, values = jax.random.split(KEY, (NUM_DRAWS, 3)), np.array(values)
     gradients = jax.jit(jax.vmap(jax.vmap(jax.grad(statistic, 1)), (0, None)))(keys, values)
-    assert_mean(gradients, slope(values))
+    assert_mean(gradients, slope(values), within=0.1 * np.abs(slope(values)))
 
 
 def test_the_gradient_of_a_gamma_is_finite_at_a_shape_of_zero():

@@ -29,22 +29,22 @@ def records(request):
 
 def test_moments_match_kalman(records):
     means, variances = EXACT.means[:, 0], EXACT.covariances[:, 0, 0]
-    assert_mean(records["moments"].mean, means)
-    assert_mean(records["moments"].variance, variances)
-    assert_mean(records["square"].mean, variances + means**2)
+    assert_mean(records["moments"].mean, means, within=0.05)
+    assert_mean(records["moments"].variance, variances, within=0.05)
+    assert_mean(records["square"].mean, variances + means**2, within=0.3)
 
 
 def test_quantiles_and_a_users_function_match_kalman(records):
     law = norm(EXACT.means, np.sqrt(EXACT.covariances[:, 0]))
-    assert_mean(records["band"], law.ppf([0.2, 0.5]))
-    assert_mean(records["own"][:, 1:], law.sf(4)[1:, 0])
+    assert_mean(records["band"], law.ppf([0.2, 0.5]), within=0.05)
+    assert_mean(records["own"][:, 1:], law.sf(4)[1:, 0], within=0.02)
 
 
 def test_delayed_estimates_match_the_smoother_on_the_data_so_far(records):
     lagged = [
         kalman.exact(Drift().linear(), DRIFT_SERIES[: t + 3]).smoothed_means[t, 0] for t in range(6)
     ]
-    assert_mean(records["delayed"].mean, lagged)
+    assert_mean(records["delayed"].mean, lagged, within=0.05)
 
 
 def test_traced_paths_match_the_smoother():
@@ -54,7 +54,7 @@ def test_traced_paths_match_the_smoother():
         )
         return smcjax.trace_paths(result.records) @ jnp.exp(result.log_weights)
 
-    assert_mean(repeat(smoothed, 40), EXACT.smoothed_means[:, 0])
+    assert_mean(repeat(smoothed, 40), EXACT.smoothed_means[:, 0], within=0.05)
 
 
 def test_a_lag_longer_than_the_series_uses_all_of_it():

@@ -25,7 +25,7 @@ def run(key, num_particles, model=None, y=DRIFT_SERIES, **options):
 def test_fixed_thresholds_give_an_unbiased_likelihood(partial, num_particles):
     options = {"partial": partial, "threshold": PARTIAL if partial else FULL, "lanes": 2}
     results = repeat(lambda key: run(key, num_particles, **options), 20_000)
-    assert_unbiased(results.log_likelihood, EXACT.log_likelihood)
+    assert_unbiased(results.log_likelihood, EXACT.log_likelihood, within=0.05)
     np.testing.assert_allclose(
         results.log_likelihood_increments.sum(axis=1), results.log_likelihood, rtol=1e-5
     )
@@ -40,7 +40,7 @@ def test_a_pilot_makes_adaptive_thresholds_unbiased(float64):
     keys = jax.random.split(KEY, 10_000)
     # One at a time, since a rare pilot sets thresholds that are very costly to pass.
     results = smcjax.batch(lambda key: run(key, 6, pilot=True, lanes=4, **options), keys, 1)
-    assert_unbiased(results.log_likelihood, EXACT.log_likelihood)
+    assert_unbiased(results.log_likelihood, EXACT.log_likelihood, within=0.05)
 
 
 @pytest.mark.slow
@@ -49,7 +49,7 @@ def test_a_guided_system_with_missing_data_is_unbiased():
     exact = kalman.exact(model, kalman.SERIES)
     options = {"threshold": smcjax.fixed_thresholds(np.cumsum(exact.increments)), "lanes": 2}
     results = repeat(lambda key: run(key, 3, smcjax.guided(model), kalman.SERIES, **options), 10**4)
-    assert_unbiased(results.log_likelihood, exact.log_likelihood)
+    assert_unbiased(results.log_likelihood, exact.log_likelihood, within=0.05)
 
 
 @pytest.mark.parametrize("partial", [False, True])
@@ -71,9 +71,9 @@ def independent_runs():
 def test_reported_standard_errors_match_the_spread_between_runs(independent_runs):
     results = independent_runs
     errors = (results.log_likelihood - EXACT.log_likelihood) / results.log_likelihood_error
-    assert_mean(errors**2, 1.0)
+    assert_mean(errors**2, 1.0, within=0.5)
     mean, error = results.estimate()
-    assert_mean(((mean - EXACT.means[-1, 0]) / error) ** 2, 1.0)
+    assert_mean(((mean - EXACT.means[-1, 0]) / error) ** 2, 1.0, within=0.5)
 
 
 def test_no_survivor_weighs_less_than_the_last_threshold(independent_runs):
@@ -88,7 +88,7 @@ def test_replayed_paths_end_at_the_streams_and_match_the_smoother(independent_ru
     paths = jax.vmap(lambda r: smcjax.replay_paths(Drift(), DRIFT_SERIES, r))(independent_runs)
     np.testing.assert_allclose(paths[:, -1], independent_runs.particles, atol=1e-5)
     smoothed = np.einsum("rtm,rm->rt", paths, np.exp(independent_runs.log_weights))
-    assert_mean(smoothed, EXACT.smoothed_means[:, 0])
+    assert_mean(smoothed, EXACT.smoothed_means[:, 0], within=0.05)
 
 
 def test_dependent_streams_have_no_standard_errors_or_replay():
@@ -113,7 +113,7 @@ def test_partial_control_takes_steps_in_proportion_to_the_length():
         spent = jax.lax.scan(advance, sampler.init(key), length=120)[1]
         return (spent[119] - spent[89]) - (spent[59] - spent[29])
 
-    assert_mean(repeat(late_minus_early_cost, 50), 0.0)
+    assert_mean(repeat(late_minus_early_cost, 50), 0.0, within=100)
 
 
 def test_under_vmap_only_the_member_that_cannot_accept_fails(precision):
@@ -136,7 +136,7 @@ def test_streams_that_all_die_are_restarted_without_bias():
     options = {"schedule": smcjax.every(2), "threshold": smcjax.fixed_thresholds(-np.inf)}
     results = repeat(lambda key: run(key, 2, Window(), [2.0, np.nan], lanes=4, **options), 10_000)
     assert not results.status.any()
-    assert_unbiased(results.log_likelihood, exact)
+    assert_unbiased(results.log_likelihood, exact, within=0.05)
 
 
 @pytest.mark.parametrize("differentiate", [jax.grad, jax.jacfwd])

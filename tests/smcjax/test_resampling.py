@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from monte_carlo import assert_mean
+from monte_carlo import assert_estimate, assert_mean
 from toy_models import repeat
 
 import smcjax
@@ -32,14 +32,14 @@ def assert_valid(ancestors, weights):
 def test_mean_offspring_is_n_times_the_weight(method, precision):
     ancestors = repeat(lambda key: smcjax.resample(key, log([0.15, 0.35, 0.5]), method), 20_000)
     counts = offspring(ancestors, 3)
-    assert_mean(counts, [0.45, 1.05, 1.5])
+    assert_mean(counts, [0.45, 1.05, 1.5], within=0.04)
     if method in ("residual", "systematic"):
         assert np.all(counts >= [0, 1, 1])
 
 
 def test_the_number_of_samples_can_differ_from_the_number_of_weights(method):
     ancestors = repeat(lambda key: smcjax.resample(key, log([3, 7, 10]), method, 7), 20_000)
-    assert_mean(offspring(ancestors, 3), [1.05, 2.45, 3.5])
+    assert_mean(offspring(ancestors, 3), [1.05, 2.45, 3.5], within=0.06)
 
 
 @pytest.mark.parametrize("bits", [0, 2**32 - 1])
@@ -57,7 +57,8 @@ def test_a_million_weights_whose_last_are_zero(method, precision):
     assert_valid(ancestors, weights)
     # The last live weights are drawn as often as the first: the running sum has not saturated.
     expected = weights[-11_000:].sum() / weights.mean()
-    assert abs(np.sum(ancestors >= 10**6 - 11_000) - expected) < 4 * np.sqrt(expected)
+    drawn = np.sum(ancestors >= 10**6 - 11_000)
+    assert_estimate(drawn, expected, np.sqrt(expected), within=0.05 * expected)
 
 
 @given(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from evidence import assert_evidence, repeated
 from kalman import exact as kalman
-from monte_carlo import assert_mean, assert_unbiased
+from monte_carlo import assert_estimate, assert_mean, assert_unbiased
 from parameter_grid import PRIOR, SERIES, build, exact
 from resuming import assert_resumes
 
@@ -27,18 +27,18 @@ def test_every_step_is_exact_while_the_filters_grow():
     results, truth = repeated(run, 32), exact()
     assert (results.num_state_particles[:, 0] == 1).all()
     assert (results.num_state_particles[:, -1] == 4).all()
-    assert_evidence(results, truth.log_evidence[-1])
-    assert_unbiased(results.running_log_evidence, truth.log_evidence)
-    assert_mean(results.parameter_moments.mean["phi"], truth.phi)
-    assert_mean(results.parameter_moments.mean["noise"], truth.noise)
-    assert_mean(results.state_moments.mean, truth.state_means)
-    assert_mean(results.state_moments.variance, truth.state_variances)
+    assert_evidence(results, truth.log_evidence[-1], within=0.15)
+    assert_unbiased(results.running_log_evidence, truth.log_evidence, within=0.15)
+    assert_mean(results.parameter_moments.mean["phi"], truth.phi, within=0.03)
+    assert_mean(results.parameter_moments.mean["noise"], truth.noise, within=0.03)
+    assert_mean(results.state_moments.mean, truth.state_means, within=0.05)
+    assert_mean(results.state_moments.variance, truth.state_variances, within=0.05)
     weights = np.exp(results.log_weights)
-    assert_mean((weights * results.particles["phi"]).sum(axis=1), truth.phi[-1])
-    assert_mean((weights * results.states).sum(axis=1), truth.state_means[-1])
+    assert_mean((weights * results.particles["phi"]).sum(axis=1), truth.phi[-1], within=0.03)
+    assert_mean((weights * results.states).sum(axis=1), truth.state_means[-1], within=0.05)
     each = (jax.tree.map(lambda leaf, i=i: leaf[i], results) for i in range(len(weights)))
     futures = [smcjax.forecast(jax.random.key(i), build, one, 1) for i, one in enumerate(each)]
-    assert_mean([future.observations.mean() for future in futures], truth.next_mean)
+    assert_mean([future.observations.mean() for future in futures], truth.next_mean, within=0.08)
 
 
 def test_an_impossible_observation_fails_the_run_and_leaves_no_nan():
@@ -92,7 +92,8 @@ def test_the_paths_of_a_gpu_resume_and_agree_with_online_steps_on_a_cpu(monkeypa
     np.testing.assert_allclose(whole.ess[:4], stepped.ess[:4], rtol=1e-3)
     truth = exact(series=y)
     for result in whole, stepped:
-        assert abs(result.log_evidence - truth.log_evidence[-1]) < 4 * result.log_evidence_error
+        error = result.log_evidence_error
+        assert_estimate(result.log_evidence, truth.log_evidence[-1], error, within=1.5)
 
 
 @pytest.mark.slow
@@ -111,5 +112,5 @@ def test_vmap_is_exact_at_a_far_level_in_other_units_and_a_failed_member_stays_a
     assert results.failed_at.tolist() == [3] + [-1] * 24
     grid = unit * (1 + 4 * (np.arange(50) + 0.5) / 50)
     evidence = np.log(np.mean([np.exp(kalman(level(sd), y).log_likelihood) for sd in grid]))
-    assert_evidence(jax.tree.map(lambda leaf: np.asarray(leaf)[1:], results), evidence)
+    assert_evidence(jax.tree.map(lambda leaf: np.asarray(leaf)[1:], results), evidence, within=0.15)
     assert np.abs(results.state_moments.mean[1:] - far).max() < 4 * unit

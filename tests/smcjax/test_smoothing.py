@@ -74,8 +74,8 @@ def test_paths_have_the_exact_joint_law_and_swapped_arguments_do_not():
     mean, cov = dense_posterior()
     drawn = paths(MODEL)
     assert drawn.shape == (40, 6, 500)
-    assert_mean(drawn.mean(axis=2), mean[:6])
-    assert_mean(second_moments(drawn, mean[:6]), cov[:6, :6])
+    assert_mean(drawn.mean(axis=2), mean[:6], within=0.1)
+    assert_mean(second_moments(drawn, mean[:6]), cov[:6, :6], within=0.15)
     wrong = paths(Swapped(offsets=MODEL.offsets))
     assert np.abs(z_scores(wrong.mean(axis=2), mean[:6])).max() > 20
 
@@ -91,8 +91,12 @@ def test_smoother_matches_rts(adapter, float64):
         lambda key: smcjax.smooth(key, adapter(model), kalman.SERIES, 4000), 160
     ).paths
     offsets = np.asarray(paths) - exact.smoothed_means[:, None]
-    assert_mean(offsets.mean(axis=2), 0.0)
-    assert_mean(np.einsum("rtpi,rtpj->rtij", offsets, offsets) / 4000, exact.smoothed_covariances)
+    assert_mean(offsets.mean(axis=2), 0.0, within=0.02)
+    assert_mean(
+        np.einsum("rtpi,rtpj->rtij", offsets, offsets) / 4000,
+        exact.smoothed_covariances,
+        within=0.02,
+    )
 
 
 def test_early_states_stay_varied_where_ancestry_has_collapsed():
@@ -124,8 +128,8 @@ def test_forecast_has_the_exact_predictive_law():
 
     (mean, cov), future = dense_posterior(), replicate(run)
     assert not future.status.any()
-    assert_mean(future.states["x"].mean(axis=2), mean[6:])
-    assert_mean(second_moments(future.observations, mean[6:]), cov[6:, 6:] + np.eye(2))
+    assert_mean(future.states["x"].mean(axis=2), mean[6:], within=0.05)
+    assert_mean(second_moments(future.observations, mean[6:]), cov[6:, 6:] + np.eye(2), within=0.1)
     # The interval leaves out a tail on each side, of each member of the batch.
     low, high = future.interval(0.8)
     below, above = future.observations < low[..., None], future.observations > high[..., None]

@@ -61,7 +61,7 @@ def test_the_error_is_far_below_the_filters_at_a_far_level():
     model, y = local_level(1e-4, 1e-4, 1e6, 1e-4), 1e6 + 0.01 * SERIES[:, 0]
     results = jax.vmap(lambda key: sqmc(key, model, y, 256, record=smcjax.history()))(KEYS)
     truth = exact(model, y).log_likelihood
-    assert_unbiased(results.log_likelihood, truth)
+    assert_unbiased(results.log_likelihood, truth, within=0.02)
     assert results.unbiased
     plain = jax.vmap(lambda key: smcjax.particle_filter(key, model, y, 256).log_likelihood)(KEYS)
     assert np.mean((plain - truth) ** 2) > 30 * np.mean((results.log_likelihood - truth) ** 2)
@@ -73,7 +73,7 @@ def test_the_error_is_far_below_the_filters_at_a_far_level():
 def test_a_vector_state_is_unbiased_with_five_particles(adapt):
     model, keys = asymmetric_model(), jax.random.split(KEYS[0], 10_000)
     estimates = jax.vmap(lambda key: sqmc(key, adapt(model), SERIES, 5).log_likelihood)(keys)
-    assert_unbiased(estimates, exact(model, SERIES).log_likelihood)
+    assert_unbiased(estimates, exact(model, SERIES).log_likelihood, within=0.05)
 
 
 @pytest.mark.slow
@@ -113,6 +113,6 @@ def test_other_samplers_stay_correct_and_failure_is_reported(draw, law):
 
     y = np.array([2.0, 4.5])
     truth = np.prod([law.expect(lambda x, value=value: stats.norm.pdf(value, x)) for value in y])
-    assert_mean(np.exp(run(y).log_likelihood), truth)
+    assert_mean(np.exp(run(y).log_likelihood), truth, within=0.1 * truth)
     failed = run(np.array([2.0, 200.0]))
     assert (failed.failed_at == 1).all() and (failed.log_likelihood == -np.inf).all()

@@ -33,8 +33,8 @@ def test_the_manuals_conditional_smc_has_the_law_of_the_kalman_smoother():
 
     # Three particles are far too few for an ordinary smoother, so only invariance can pass this.
     errors = np.asarray(repeat(chain, 3000)) - exact.smoothed_means
-    assert_mean(errors, 0.0)
-    assert_mean(np.einsum("nti,ntj->ntij", errors, errors), exact.smoothed_covariances)
+    assert_mean(errors, 0.0, within=0.1)
+    assert_mean(np.einsum("nti,ntj->ntij", errors, errors), exact.smoothed_covariances, within=0.15)
 
 
 def test_the_stages_compose_to_the_step():
@@ -61,7 +61,7 @@ def test_a_selection_by_other_odds_and_given_keys_keep_the_likelihood_unbiased()
 
     sampler = smcjax.ParticleFilter.of(Drift(), 30, select=select, mutate=mutate)
     results = repeat(lambda key: sampler.run(key, Y), 3000)
-    assert_unbiased(results.log_likelihood, EXACT.log_likelihood)
+    assert_unbiased(results.log_likelihood, EXACT.log_likelihood, within=0.03)
     assert not results.unbiased
     vouched = smcjax.ParticleFilter.of(Drift(), 30, select=select, unbiased=True)
     assert jax.eval_shape(lambda: vouched.run(KEY, Y)).unbiased

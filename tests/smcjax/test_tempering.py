@@ -10,7 +10,7 @@ import pytest
 from evidence import assert_evidence, repeated
 from jax.scipy.stats import norm
 from jax.tree_util import Partial
-from monte_carlo import assert_mean
+from monte_carlo import assert_estimate, assert_mean
 from resuming import assert_resumes
 from scipy import integrate, special, stats
 
@@ -48,9 +48,9 @@ def exact_regression(rows):
 def test_a_regression_is_exact_in_any_units(unit):
     results = repeated(lambda key: regress(key, unit))
     evidence, mean, variances = exact_regression(slice(None))
-    assert_evidence(results, evidence)
-    assert_mean(results.particles.mean(axis=1) / unit, mean)
-    assert_mean(((results.particles / unit - mean) ** 2).mean(axis=1), variances)
+    assert_evidence(results, evidence, within=0.05)
+    assert_mean(results.particles.mean(axis=1) / unit, mean, within=0.03)
+    assert_mean(((results.particles / unit - mean) ** 2).mean(axis=1), variances, within=0.01)
 
 
 def test_the_bridge_cuts_the_error_far_below_that_of_the_stages():
@@ -71,7 +71,7 @@ class Unnormalised:
 def test_where_the_bridge_disagrees_the_stages_stand_and_the_error_shows_it():
     prior, likelihood = Unnormalised(), Partial(regression, 1.0, 0.0)
     results = repeated(lambda key: temper(key, prior, likelihood, 1000), 50)
-    assert_mean(np.exp(results.log_evidence - exact_regression(slice(None))[0]), 1.0)
+    assert_mean(np.exp(results.log_evidence - exact_regression(slice(None))[0]), 1.0, within=0.2)
     np.testing.assert_allclose(
         results.log_evidence_error, np.log(2 * np.pi * PRIOR_SD**2), rtol=0.1
     )
@@ -98,8 +98,8 @@ def test_chunks_bound_the_rows_in_hand_and_the_moves_of_a_gpu_are_exact(monkeypa
     results = repeated(lambda key: temper(key, prior, log_likelihood, 1000, chunk_size=12))
     assert 0 < max(widths) <= 12
     evidence, mean, variances = exact_regression(slice(None))
-    assert_evidence(results, evidence)
-    assert_mean(((results.particles - mean) ** 2).mean(axis=1), variances)
+    assert_evidence(results, evidence, within=0.05)
+    assert_mean(((results.particles - mean) ** 2).mean(axis=1), variances, within=0.01)
 
 
 @pytest.mark.parametrize(
@@ -138,8 +138,8 @@ def test_two_distant_modes_get_their_weights(kernel):
     masses = [
         w * stats.norm.pdf(4, 0, math.hypot(5, sd)) ** 2 for w, sd in ((0.3, 0.1), (0.7, 0.3))
     ]
-    assert_evidence(results, math.log(sum(masses)))
-    assert_mean((results.particles[..., 0] < 0).mean(axis=1), masses[0] / sum(masses))
+    assert_evidence(results, math.log(sum(masses)), within=0.2)
+    assert_mean((results.particles[..., 0] < 0).mean(axis=1), masses[0] / sum(masses), within=0.05)
 
 
 def test_a_light_mode_always_gets_its_share_of_the_chains():
@@ -162,9 +162,9 @@ def test_batches_give_the_evidence_after_each_and_skip_a_missing_one():
     prior = priors.Normal(np.zeros(2), np.full(2, PRIOR_SD**2))
     results = repeated(lambda key: temper(key, prior, log_likelihood, 1000, data=data))
     running = [exact_regression(seen[seen <= t])[0] for t in range(5)]
-    assert_mean(np.exp(results.running_log_evidence - running), 1.0)
-    assert_evidence(results, running[-1])
-    assert_mean(results.particles.mean(axis=1), exact_regression(seen)[1])
+    assert_mean(np.exp(results.running_log_evidence - running), 1.0, within=0.2)
+    assert_evidence(results, running[-1], within=0.05)
+    assert_mean(results.particles.mean(axis=1), exact_regression(seen)[1], within=0.03)
 
 
 @pytest.mark.slow
@@ -186,9 +186,11 @@ def test_heavy_tails_supports_and_a_likelihood_that_rules_out_most_of_the_prior(
     results = repeated(lambda key: temper(key, prior, log_likelihood, 2000), 60)
     limit = integrate.quad(lambda x: stats.halfcauchy.pdf(x) / x**3, 6, np.inf)[0]
     shares = 2 * special.gamma(counts + 1).prod() / special.gamma(9)
-    assert_evidence(results, math.log(special.voigt_profile(30, 1, 1) * limit * shares / 4e6))
-    assert_mean(results.particles["shares"].mean(axis=1), (counts + 1) / 9)
-    assert_mean(((results.particles["offset"] - 0.329) ** 2).mean(axis=1), 0.023**2)
+    assert_evidence(
+        results, math.log(special.voigt_profile(30, 1, 1) * limit * shares / 4e6), within=0.2
+    )
+    assert_mean(results.particles["shares"].mean(axis=1), (counts + 1) / 9, within=0.01)
+    assert_mean(((results.particles["offset"] - 0.329) ** 2).mean(axis=1), 0.023**2, within=5e-5)
     assert results.particles["limit"].min() > 6
 
 
@@ -218,8 +220,12 @@ def test_a_kernel_of_ones_own_samples_a_discrete_target_and_a_slow_one_is_not_tr
     prior, states = Spins(), np.array(list(itertools.product([-1, 1], repeat=8)))
     weights = np.exp([alignment(state) for state in states])
     results = repeated(run, 16)
-    assert_evidence(results, math.log(weights.mean()))
-    assert_mean(results.particles.mean(axis=(1, 2)), np.average(states.mean(1), weights=weights))
+    assert_evidence(results, math.log(weights.mean()), within=0.1)
+    assert_mean(
+        results.particles.mean(axis=(1, 2)),
+        np.average(states.mean(1), weights=weights),
+        within=0.05,
+    )
     with pytest.warns(smcjax.RunWarning, match="did not mix at step 0"):
         assert run(KEY, 0.01, max_chain_length=64).log_evidence_error == np.inf
     with pytest.raises(ValueError, match="discrete values"):
@@ -235,7 +241,7 @@ def test_a_batch_and_a_resumed_run_agree_with_plain_runs():
     with pytest.warns(smcjax.RunWarning, match="1 of 2 runs failed"):
         both = smcjax.batch(run, jnp.array([0.0, np.nan]), 2)
     assert both.status.tolist() == [0, smcjax.Status.MODEL_NAN]
-    assert abs(both.log_evidence[0] - alone.log_evidence) < 4 * alone.log_evidence_error
+    assert_estimate(both.log_evidence[0], alone.log_evidence, alone.log_evidence_error, within=0.3)
 
 
 @pytest.mark.slow

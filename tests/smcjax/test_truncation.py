@@ -74,7 +74,7 @@ def test_the_filter_caps_the_ratio_alone_in_likelihood_and_weights():
 
     results = jax.vmap(run)(jax.random.split(jax.random.key(0), 2000))
     exact, _ = integrate.quad(lambda x: capped_weight(x) * stats.norm.pdf(x, 0, 0.6), -6, 6)
-    assert_mean(np.exp(results.log_likelihood), exact)
+    assert_mean(np.exp(results.log_likelihood), exact, within=0.05 * exact)
     weights = capped_weight(np.asarray(results.particles[0], float))
     np.testing.assert_allclose(np.exp(results.log_weights[0]), weights / weights.sum(), rtol=1e-4)
     assert results.biased

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from jax.scipy.stats import norm
-from monte_carlo import assert_mean, assert_unbiased
+from monte_carlo import assert_estimate, assert_mean, assert_unbiased
 from toy_models import repeat
 
 import smcjax
@@ -64,7 +64,7 @@ def in_standard_units(name, scale=1.0, origin=0.0, y=SHORT):
 def assert_alike(ours, theirs, rounding=1e-4):
     """Rounding can change which particles are resampled, so the runs agree as independent ones."""
     error = np.sqrt((ours.var(0, ddof=1) + theirs.var(0, ddof=1)) / len(ours))
-    assert np.all(abs(ours.mean(0) - theirs.mean(0)) < 4 * error + rounding)
+    assert_estimate(ours.mean(0), theirs.mean(0), error, within=0.2, slack=rounding)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -91,7 +91,7 @@ def test_a_level_at_a_million_is_as_at_zero():
     exact = kalman.exact(model, y)
     assert kalman_filter(model, y).log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-2)
     results = repeat(lambda key: smcjax.particle_filter(key, model, y, 300, record=MOMENTS), 40)
-    assert_unbiased(results.log_likelihood, exact.log_likelihood)
+    assert_unbiased(results.log_likelihood, exact.log_likelihood, within=0.25)
     # A reported state is within one float, 0.0625, of the exact one.
     assert np.abs(np.mean(np.float64(results.records.mean), 0) - exact.means).max() < 0.0625
 
@@ -109,7 +109,9 @@ def test_the_score_and_the_smoother_at_a_million_are_as_at_zero():
     ) / 1e-6
     slope = jax.grad(height, argnums=1)
     assert_mean(
-        repeat(lambda k: slope(lambda m: smcjax.log_likelihood(k, m, y, 3000), 0.2), 30), exact
+        repeat(lambda k: slope(lambda m: smcjax.log_likelihood(k, m, y, 3000), 0.2), 30),
+        exact,
+        within=2,
     )
     model = local_level(1e-4, 0.2, 1e6, 1.0)
     paths = np.float64(smcjax.smooth(KEY, model, y, 3000).paths)

@@ -112,7 +112,7 @@ def posterior_weights(log_densities):
     return np.exp(log_densities - logsumexp(log_densities))
 
 
-def assert_chain_mean(draws, expected):
+def assert_chain_mean(draws, expected, *, within):
     """Compare the mean of (chains, samples, ...) draws with its exact value, by batch means."""
     draws = np.asarray(draws, float)
-    assert_mean(draws.reshape(40, -1, *draws.shape[2:]).mean(axis=1), expected)
+    assert_mean(draws.reshape(40, -1, *draws.shape[2:]).mean(axis=1), expected, within=within)

@@ -12,9 +12,9 @@ def repeated(run, count=24):
     return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
 
-def assert_evidence(results, exact):
-    """The level is right, and the runs' own errors match their spread."""
-    assert_unbiased(results.log_evidence, exact)
+def assert_evidence(results, exact, *, within):
+    """The evidence is unbiased, and the runs' own errors match their spread."""
+    assert_unbiased(results.log_evidence, exact, within=within)
     ratio = np.mean((results.log_evidence - exact) ** 2) / np.mean(results.log_evidence_error**2)
     low, high = stats.chi2.ppf([1e-4, 1 - 1e-4], count := len(results.status)) / count
     assert low < ratio < high

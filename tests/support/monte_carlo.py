@@ -10,10 +10,11 @@ import numpy as np
 STANDARD_ERRORS = 4.0
 
 
-def assert_estimate(estimate, expected, standard_error, *, within):
+def assert_estimate(estimate, expected, standard_error, *, within, slack=0.0):
     """An estimate whose standard error is given, such as a chain's mean, agrees with `expected`.
 
-    All four arguments broadcast, and `within` is absolute.
+    The arguments broadcast, and `within` is absolute. `slack` adds a known error of another kind,
+    such as the rounding of a published value, to the tolerance. It counts towards `within`.
     """
     estimate, expected, error, within = np.broadcast_arrays(
         *(np.asarray(x, float) for x in (estimate, expected, standard_error, within))
@@ -23,10 +24,10 @@ def assert_estimate(estimate, expected, standard_error, *, within):
     assert estimate.size, "there is nothing to compare"
     assert np.isfinite(estimate).all(), f"the estimate is not finite: {estimate}"
     assert np.isfinite(expected).all(), f"the expected value is not finite: {expected}"
-    tolerance = STANDARD_ERRORS * error
+    tolerance = STANDARD_ERRORS * error + slack
     is_sharp = tolerance <= within
     assert is_sharp.all(), (
-        f"too noisy to tell: {STANDARD_ERRORS:g} standard errors are {tolerance[~is_sharp]}, "
+        f"too noisy to tell: the tolerance is {tolerance[~is_sharp]}, "
         f"but the largest error to accept is {within[~is_sharp]}"
     )
     is_close = np.abs(estimate - expected) <= tolerance
