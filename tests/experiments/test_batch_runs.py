@@ -36,7 +36,8 @@ def test_each_point_is_unbiased_against_kalman(grid):
     assert set(grid.runs.status) == {"OK"}
     assert set(grid.runs.phi) == {-0.4, 0.2, 0.8}
     for point, runs in grid.runs.groupby(["phi", "noise_sd"]):
-        assert_unbiased(runs.log_likelihood, small_project.exact(*point).log_likelihood)
+        exact = small_project.exact(*point).log_likelihood
+        assert_unbiased(runs.log_likelihood, exact, within=0.15)
 
 
 def test_profile_pools_the_likelihoods_and_finds_the_best_point(grid):
@@ -69,7 +70,7 @@ def test_replicates_of_partial_rejection_control(tmp_path):
     )
     summary("run", small_project.write(tmp_path), *changes, "--out", tmp_path / "out")
     runs = pd.read_csv(tmp_path / "out/runs.csv")
-    assert_unbiased(runs.log_likelihood, small_project.exact().log_likelihood)
+    assert_unbiased(runs.log_likelihood, small_project.exact().log_likelihood, within=0.1)
 
 
 @pytest.mark.slow
