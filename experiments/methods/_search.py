@@ -31,7 +31,7 @@ from smcjax.experiments.output.views.fit import fit_columns
 from smcjax.experiments.report import Estimate, Report
 from smcjax.inference.fit_result import describe_doubt
 from smcjax.inference.objective import num_units_of
-from smcjax.inference.parameters import ParameterSpace
+from smcjax.parameters.space import Space
 from smcjax.status import warn_if_failed
 
 
@@ -97,7 +97,7 @@ def search(
     start = starting_values(job, estimated(job, options))
     limits, y = options.limits(job, start), observations(job)
     start = usable_start(job, options, start, limits)
-    space, position = ParameterSpace.of(start, limits, (), options.per_unit, num_units_of(y))
+    space, position = Space.of(start, None, limits, (), options.per_unit, num_units_of(y))
     build, settings = functools.partial(options.build_model, job), options.fit_options()
     settings.update(bounds=limits, num_steps=options.num_steps, standard_errors=standard_errors)
 
@@ -136,7 +136,7 @@ def memory(job: Job, options: SearchOptions) -> dict[str, int]:
 def _starts(
     key: Key,
     options: SearchOptions,
-    space: ParameterSpace,
+    space: Space,
     position: jax.Array,
     limits: dict[str, tuple[float, float]],
 ) -> dict[str, jax.Array]:

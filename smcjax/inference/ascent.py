@@ -14,11 +14,11 @@ from smcjax.inference.likelihood import Likelihood
 from smcjax.inference.objective import Objective
 from smcjax.inference.optimizer import network_optimizer, self_tuning_optimizer
 from smcjax.inference.panels import Panel
-from smcjax.inference.parameters import ParameterSpace
 from smcjax.inference.scales import measure_scales
 from smcjax.inputs import require_count
 from smcjax.keys import split
 from smcjax.loop import Checkpoint, Progress, run_loop
+from smcjax.parameters.space import Space
 from smcjax.pytrees import pytree, select, static
 
 # The first step is this share of a coordinate's scale, and at most this on a log or logit scale.
@@ -108,9 +108,7 @@ def _step(
 
 
 @light_jit
-def _draw(
-    ascent: Ascent, key: Key, space: ParameterSpace, index: jax.Array
-) -> tuple[Key, jax.Array | None]:
+def _draw(ascent: Ascent, key: Key, space: Space, index: jax.Array) -> tuple[Key, jax.Array | None]:
     """The key of one step, and its units if they are a minibatch. Each is seen once in a round."""
     run_key, order_key = jax.random.split(jax.random.fold_in(key, 0))
     run_key, size = jax.random.fold_in(run_key, index), ascent.batch_size

@@ -21,11 +21,12 @@ from smcjax.inference.iterated import IteratedFiltering
 from smcjax.inference.likelihood import Likelihood, estimate, usual_collapse
 from smcjax.inference.objective import Objective, num_units_of
 from smcjax.inference.panels import Panel, PanelModel
-from smcjax.inference.parameters import Bounds, ParameterSpace
+from smcjax.inference.parameters import Bounds
 from smcjax.inference.scales import describe_rounding, measure_scales
 from smcjax.inputs import as_key, as_series, concrete, require_choice, require_count
 from smcjax.keys import split
 from smcjax.loop import Checkpoint, Progress, run_loop
+from smcjax.parameters.space import Space
 from smcjax.partition import is_numeric
 from smcjax.pytrees import take
 from smcjax.status import Status, warn_if_failed
@@ -182,7 +183,7 @@ def prepare(
     """Check the arguments of `fit`, and choose the algorithm."""
     length = require_count("num_steps", num_steps)
     require_choice("algorithm", algorithm, ("auto", *get_args(Algorithm)))
-    space, start = ParameterSpace.of(params, bounds, fixed, per_unit, num_units_of(y))
+    space, start = Space.of(params, None, bounds, fixed, per_unit, num_units_of(y))
     objective = Objective.of(estimate, build_model, space, start, y, num_particles, options)
     objective.result_shapes(start)
     tuning = {"perturbations": perturbations, "cooling": cooling, "initial_values": initial_values}
@@ -252,7 +253,7 @@ def _is_network(params: PyTree, start: jax.Array) -> bool:
     return len(start) > _MANY_NUMBERS and any(map(is_layer, nodes))
 
 
-def _wants_errors(asked: bool | Literal["auto"], space: ParameterSpace, is_network: bool) -> bool:
+def _wants_errors(asked: bool | Literal["auto"], space: Space, is_network: bool) -> bool:
     count = len(space.owners)
     if asked != "auto" or count <= _MANY_NUMBERS:
         return bool(asked)
@@ -282,9 +283,7 @@ def _rerun(
 
 
 @light_jit
-def _collect(
-    space: ParameterSpace, position: jax.Array, steps: FitTrace, runs: Likelihood
-) -> FitResult:
+def _collect(space: Space, position: jax.Array, steps: FitTrace, runs: Likelihood) -> FitResult:
     # Averaging each series' runs before multiplying has far less variance than the other way.
     runs = jax.tree.map(lambda leaf: leaf.reshape(_NUM_FINAL_RUNS, -1), runs)
     each, variances = jax.vmap(_mean_of_runs, in_axes=1)(runs)
@@ -319,7 +318,7 @@ def _mean_of_runs(runs: Likelihood) -> tuple[Likelihood, jax.Array]:
 @light_jit
 def _with_errors(
     result: FitResult,
-    space: ParameterSpace,
+    space: Space,
     position: jax.Array,
     scales: jax.Array,
     curvature: Curvature,

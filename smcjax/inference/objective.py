@@ -19,10 +19,10 @@ from smcjax.inference.panels import (
     unit_inputs,
     validate_units,
 )
-from smcjax.inference.parameters import ParameterSpace
 from smcjax.inference.samplers import BoundSampler, Estimated, Sampler
 from smcjax.inputs import as_partial, concrete, split_series
 from smcjax.model import Model
+from smcjax.parameters.space import Space
 from smcjax.platforms import bounded_for
 from smcjax.pytrees import mixed, pytree, static
 from smcjax.sequential.precision import warn_if_too_coarse
@@ -45,7 +45,7 @@ class Objective:
     """
 
     build_model: Partial = mixed()
-    space: ParameterSpace
+    space: Space
     y: Series | Panel
     remainder: Series | None
     sampler: BoundSampler
@@ -56,7 +56,7 @@ class Objective:
         cls,
         sampler: Sampler,
         build_model: Callable[..., PanelModel],
-        space: ParameterSpace,
+        space: Space,
         start: jax.Array,
         y: Series | Panel,
         num_particles: int,

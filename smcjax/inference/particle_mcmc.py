@@ -16,7 +16,7 @@ from smcjax.errors import RunWarning
 from smcjax.inference.likelihood import Likelihood, usual_collapse
 from smcjax.inference.objective import Objective, Run, num_units_of
 from smcjax.inference.panels import Panel, PanelModel
-from smcjax.inference.parameters import Bounds, prior_and_space
+from smcjax.inference.parameters import Bounds
 from smcjax.inference.samplers import Estimated, Sampler
 from smcjax.inference.scales import describe_rounding, measure_scales
 from smcjax.inputs import as_key, concrete, require_count
@@ -26,7 +26,8 @@ from smcjax.mcmc.particle_posterior import LastStates, ParticlePosterior
 from smcjax.mcmc.random_walk import RandomWalk
 from smcjax.migration import StoredState, migrating
 from smcjax.model import defines, unwrap
-from smcjax.pytrees import leaf_name, mixed, pytree, select, static, take
+from smcjax.parameters.space import Space
+from smcjax.pytrees import leaf_name, pytree, select, static, take
 from smcjax.sequential.filter_runs import particle_filter
 from smcjax.sequential.records import history, trace_paths
 from smcjax.sequential.results import WeightedStreams
@@ -98,8 +99,8 @@ def pmmh(
     warmup = require_count("num_warmup", num_warmup, minimum=0)
     length = 1 + warmup + require_count("num_samples", num_samples)
     chains = require_count("num_chains", num_chains)
-    prior, space, start = prior_and_space(
-        log_prior, params, bounds, fixed, per_unit, num_units_of(y)
+    space, start = Space.of(
+        params, log_prior, bounds, fixed, per_unit, num_units_of(y), prior_name="log_prior"
     )
     if keep_paths:
         options["record"] = history()
@@ -109,7 +110,7 @@ def pmmh(
     model = unwrap(objective.inputs(objective.unit_params(start))[0])
     has_particles = all(hasattr(result, field) for field in WeightedStreams._fields)
     can_forecast = has_particles and defines(model, "sample_observation")
-    plan = _Plan(objective, prior, warmup, can_forecast and not isinstance(y, Panel), keep_paths)
+    plan = _Plan(objective, warmup, can_forecast and not isinstance(y, Panel), keep_paths)
     scales = measure_scales(scale_key, Partial(_height, plan, start), space, start)
     state = _first_state(plan, start, scales, chains)
     checkpoint = migrating(checkpoint, 2, {1: functools.partial(_from_layout_1, plan, key)})
@@ -135,7 +136,6 @@ def pmmh(
 @pytree
 class _Plan:
     objective: Objective
-    log_prior: Partial = mixed()
     num_warmup: int = static()
     keeps_last_states: bool = static()
     keeps_paths: bool = static()
@@ -239,8 +239,7 @@ def _prior_at(plan: _Plan, position: jax.Array, fallback: jax.Array) -> tuple[Sc
 
     The model never sees what the prior rules out: its samplers might not even stop there.
     """
-    space = plan.objective.space
-    log_prior = plan.log_prior(space.params(position)) + jnp.sum(jnp.log(space.slopes(position)))
+    log_prior = plan.objective.space.log_prior(position)
     return log_prior, jnp.where(jnp.isfinite(log_prior), position, fallback)
 
 

@@ -14,9 +14,9 @@ from jax.tree_util import Partial
 from smcjax.annotations import Key, Scalar
 from smcjax.compiling import light_jit
 from smcjax.errors import USE_FLOAT64
-from smcjax.inference.parameters import ParameterSpace
 from smcjax.inputs import concrete
 from smcjax.loop import map_from_host, while_from_host
+from smcjax.parameters.space import Space
 
 # The second difference to aim for is this, plus so many times the difference between two runs.
 _CLEAR, _CLEAR_OF_NOISE = 16.0, 8.0
@@ -41,9 +41,7 @@ class _Probe(NamedTuple):
     finished: jax.Array
 
 
-def measure_scales(
-    key: Key, height: Partial, space: ParameterSpace, position: jax.Array
-) -> jax.Array:
+def measure_scales(key: Key, height: Partial, space: Space, position: jax.Array) -> jax.Array:
     """For each coordinate, its standard deviation given the others; more if the top is far.
 
     `height(key, position, j)` is a noisy log density, or those terms of it that coordinate j
@@ -57,7 +55,7 @@ def measure_scales(
 
 
 @light_jit
-def _first_probes(space: ParameterSpace, position: jax.Array) -> _Probe:
+def _first_probes(space: Space, position: jax.Array) -> _Probe:
     rough, coordinates = space.rough_sizes(position), jnp.arange(len(position), dtype=jnp.int32)
     return _Probe(
         coordinate=coordinates,
@@ -125,7 +123,7 @@ def _revise(probe: _Probe, heights: jax.Array) -> _Probe:
     )
 
 
-def describe_rounding(space: ParameterSpace, position: jax.Array, scales: jax.Array) -> str | None:
+def describe_rounding(space: Space, position: jax.Array, scales: jax.Array) -> str | None:
     """A warning's text, if some parameter is known more closely than its number type can hold."""
     if concrete(scales) is None:
         return None
@@ -142,7 +140,7 @@ def describe_rounding(space: ParameterSpace, position: jax.Array, scales: jax.Ar
 
 @light_jit
 def _coarseness(
-    space: ParameterSpace, position: jax.Array, scales: jax.Array
+    space: Space, position: jax.Array, scales: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     values = space.values(position)
     # A value that is pressed against its bound hardly moves either, but its logit is free.

@@ -4,10 +4,13 @@ It is the log or logit scale, counted from a centre inside the interval. A value
 distance from the nearest of the centre and the bounds, so a far bound costs it no digits.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+
+from smcjax.annotations import PyTree, Scalar
 
 # A bound this many times farther than the start's size says nothing about the parameter's scale.
 _FAR = 1e3
@@ -16,7 +19,10 @@ _FAR = 1e3
 class Transform(NamedTuple):
     """For each coordinate: the bounds, the value at position 0, and the logit of a unit step.
 
-    Without bounds, the value is `centre + stretch * position`.
+    Without bounds, the value is `centre + stretch * position`. A centre that equals a bound stands
+    for one at a distance of 1 from it, which floats cannot hold there.
+
+    Checkpoints hold positions, so the two rules for the centre are part of their format.
     """
 
     low: jax.Array
@@ -25,36 +31,84 @@ class Transform(NamedTuple):
     stretch: jax.Array
 
     @classmethod
+    @np.errstate(all="ignore")
     def around(cls, start: jax.Array, low: jax.Array, high: jax.Array) -> "Transform":
         """A transform that resolves values near the start. Floats are finest at 0, if it is in."""
-        centre = jnp.where((low < 0) & (high > 0), 0.0, start)
-        size, slope = jnp.abs(start), 1 / (1 / (start - low) + 1 / (high - start))
-        is_far = jnp.isfinite(slope) & (slope > _FAR * jnp.maximum(size, 1))
-        return cls(low, high, centre, jnp.where(is_far, 1 / slope, 1.0))
+        xp = array_library((start, low, high))
+        centre = xp.where((low < 0) & (high > 0), 0.0, start)
+        size, slope = xp.abs(start), 1 / (1 / (start - low) + 1 / (high - start))
+        is_far = xp.isfinite(slope) & (slope > _FAR * xp.maximum(size, 1))
+        return cls(low, high, centre, xp.where(is_far, 1 / slope, 1.0))
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def onto(cls, low: jax.Array, high: jax.Array) -> "Transform":
+        """A transform with no start: about 0 if that is in, else the middle or 1 from the bound."""
+        xp = array_library((low, high))
+        bound, inward = xp.where(low >= 0, low, high), xp.where(low >= 0, 1, -1).astype(low.dtype)
+        beside = xp.where(xp.abs(bound) * xp.finfo(low.dtype).eps < 1, bound + inward, bound)
+        centre = xp.where(xp.isfinite(high - low), low / 2 + high / 2, beside)
+        return cls(low, high, xp.where((low < 0) & (high > 0), 0.0, centre), xp.ones_like(low))
 
     @property
     def is_bounded(self) -> jax.Array:
-        return jnp.isfinite(self.low) | jnp.isfinite(self.high)
+        xp = array_library(self)
+        return xp.isfinite(self.low) | xp.isfinite(self.high)
 
     def values(self, position: jax.Array) -> jax.Array:
         """The point of the interval at each position."""
+        if array_library((self, position)) is np:
+            return _values_and_slopes(self, position)[0]
         return _values(self, position)
 
     def slopes(self, position: jax.Array) -> jax.Array:
         """The derivative of each value in its own coordinate, which is positive."""
         return _values_and_slopes(self, position)[1]
 
+    def log_jacobian(self, position: jax.Array) -> Scalar:
+        """The sum of the logs of the slopes, or -inf where a value has rounded to its bound.
+
+        With the bounds at A above the centre and B below, and u = stretch · position, a slope is
+        stretch · (1/A + 1/B) / (exp(u/2) / A + exp(-u/2) / B)². In logs, neither that nor its
+        derivative can overflow.
+        """
+        is_bounded = self.is_bounded
+        above, below = (-jnp.log(jnp.where(is_bounded, gap, 1.0)) for gap in self._gaps())
+        half = jnp.where(is_bounded, self.stretch * position / 2, 0.0)
+        terms = jnp.logaddexp(above, below) - 2 * jnp.logaddexp(above + half, below - half)
+        total = jnp.sum(jnp.log(self.stretch) + jnp.where(is_bounded, terms, 0.0))
+        values = self.values(position)
+        return jnp.where(jnp.any((values <= self.low) | (values >= self.high)), -jnp.inf, total)
+
+    @np.errstate(all="ignore")
     def position(self, values: jax.Array) -> jax.Array:
         """The inverse of `values`."""
+        xp, (above, below) = array_library((self, values)), self._gaps()
 
-        def log_share(bound: jax.Array) -> jax.Array:
+        def log_share(bound: jax.Array, offset: jax.Array) -> jax.Array:
             """The log of the distance from the bound, over that of the centre."""
-            change = (values - self.centre) / (self.centre - bound)
-            far_off = jnp.log((values - bound) / (self.centre - bound))
-            return jnp.where(jnp.abs(change) < 0.5, jnp.log1p(change), far_off)
+            change = xp.where(xp.isfinite(bound), (values - self.centre) / offset, 0.0)
+            is_near = ~xp.isfinite(bound) | ((xp.abs(change) < 0.5) & (bound != self.centre))
+            gap, unit = (xp.where(is_near, 1.0, xp.abs(x)) for x in (values - bound, offset))
+            # The ratio keeps more digits than a difference of logs, but may leave the floats.
+            far_off = xp.log(gap / unit)
+            far_off = xp.where(xp.isfinite(far_off), far_off, xp.log(gap) - xp.log(unit))
+            return xp.where(is_near, xp.log1p(xp.where(is_near, change, 0.0)), far_off)
 
-        logit = log_share(self.low) - log_share(self.high)
-        return jnp.where(self.is_bounded, logit, values - self.centre) / self.stretch
+        logit = log_share(self.low, below) - log_share(self.high, -above)
+        position = xp.where(self.is_bounded, logit, values - self.centre) / self.stretch
+        return xp.where((values < self.low) | (values > self.high), np.nan, position)
+
+    def _gaps(self) -> tuple[jax.Array, jax.Array]:
+        """How far the bounds lie above the centre, and below it."""
+        xp = array_library(self)
+        above, below = self.high - self.centre, self.centre - self.low
+        return xp.where(above == 0, 1.0, above), xp.where(below == 0, 1.0, below)
+
+
+def array_library(tree: PyTree) -> Any:
+    """NumPy for values on the host, where JAX would compile a program for every operation."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)) else np
 
 
 @jax.custom_jvp
@@ -68,17 +122,18 @@ def _values_jvp(inputs: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
     return _values(*inputs), _values_and_slopes(*inputs)[1] * tangents[1]
 
 
+@np.errstate(all="ignore")
 def _values_and_slopes(transform: Transform, position: jax.Array) -> tuple[jax.Array, jax.Array]:
-    low, high, centre, stretch = transform
-    is_bounded, line = transform.is_bounded, stretch * position
-    sign = jnp.where(line > 0, 1.0, -1.0)
-    bound, other = jnp.where(line > 0, high, low), jnp.where(line > 0, low, high)
-    ahead = jnp.where(is_bounded, jnp.abs(bound - centre), 1.0)
-    behind = jnp.abs(other - centre)
-    distance = jnp.where(is_bounded, sign * line, 0.0)
-    decay = jnp.exp(-distance)
+    xp, (low, high, centre, stretch) = array_library((transform, position)), transform
+    is_bounded, line, (above, below) = transform.is_bounded, stretch * position, transform._gaps()
+    rises = line > 0
+    sign, bound = xp.where(rises, 1, -1).astype(line.dtype), xp.where(rises, high, low)
+    ahead = xp.where(is_bounded, xp.where(rises, above, below), 1.0)
+    behind = xp.where(rises, below, above)
+    distance = xp.where(is_bounded, sign * line, 0.0)
+    decay = xp.exp(-distance)
     reach = 1 / (1 / ahead + decay / behind)
-    moved, left = -jnp.expm1(-distance) * reach, decay * reach * (1 + ahead / behind)
-    values = jnp.where(left < moved, bound - sign * left, centre + sign * moved)
+    moved, left = -xp.expm1(-distance) * reach, decay * reach * (1 + ahead / behind)
+    values = xp.where(left < moved, bound - sign * left, centre + sign * moved)
     slopes = decay * reach * (1 + moved / behind)
-    return jnp.where(is_bounded, values, centre + line), stretch * jnp.where(is_bounded, slopes, 1)
+    return xp.where(is_bounded, values, centre + line), stretch * xp.where(is_bounded, slopes, 1)

@@ -50,22 +50,28 @@ class JointPrior:
         keys = jax.random.split(key, len(parts))
         return jax.tree.unflatten(layout, [part.sample(keys[i]) for i, part in enumerate(parts)])
 
+    def shapes(self) -> PyTree:
+        """The shapes and types of a draw."""
+        return _draw.eval_shape(self)
+
     def log_prob(self, params: PyTree) -> Scalar:
         """The log density, summed over all elements. `params` may also hold fixed parameters."""
         terms = (jnp.sum(part.log_prob(_entry(params, path))) for path, part in self._by_path())
         return sum(terms, jnp.zeros((), float))
 
     def bounds(self) -> dict[str, Support]:
-        """The supports by parameter name, as `bounds=` takes them. Call it outside `jit`.
+        """The supports by parameter name, as `bounds=` takes them.
 
         A prior whose draw is itself a pytree has no entry.
         """
-        return {
-            leaf_name(path): part.support
+        arrays = [
+            (path, part)
             for path, part in self._by_path()
             if type(part).sample is Prior.sample
-            or jax.tree_util.all_leaves([jax.eval_shape(part.sample, jax.random.key(0))])
-        }
+            or jax.tree_util.all_leaves([JointPrior(part).shapes()])
+        ]
+        with jax.ensure_compile_time_eval():
+            return {leaf_name(path): part.support for path, part in arrays}
 
     def require_covering(self, names: Iterable[str]) -> None:
         """Refuse a free parameter, given by its dotted name, that has no prior."""
@@ -83,6 +89,11 @@ class JointPrior:
 def holds_priors(candidate: PyTree) -> bool:
     """Whether an argument is a prior or a dict of them, and not a function such as `log_prior`."""
     return is_prior(candidate) or not callable(candidate)
+
+
+@jax.jit
+def _draw(prior: JointPrior) -> PyTree:
+    return prior.sample(jax.random.key(0))
 
 
 def _entry(params: PyTree, path: KeyPath) -> PyTree:

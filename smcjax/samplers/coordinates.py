@@ -1,24 +1,25 @@
-"""The whole support of a prior, seen as unconstrained vectors.
+"""The map from unconstrained vectors onto the whole support of a prior.
 
 A population has no starting point to measure from, and its prior may be traced. So the map is
 fixed by the support alone, and is finest near zero, as floats are.
 """
 
-from typing import Any, NamedTuple, Self
+import math
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from smcjax.annotations import Key, PyTree, Scalar
+from smcjax.inference.transforms import Transform, array_library
 from smcjax.inputs import concrete
-from smcjax.keys import draw_seeds, key_at
-from smcjax.parallel.chunks import map_in_chunks
 from smcjax.priors.base import Prior, as_prior, is_prior
 from smcjax.priors.families import inside
 from smcjax.priors.joint import JointPrior
-from smcjax.pytrees import mixed, pytree
+from smcjax.pytrees import mixed, pytree, static
+
+_Shape = tuple[int, ...]
 
 
 @pytree
@@ -61,64 +62,73 @@ def is_continuous(prior: JointPrior) -> bool:
     parts = jax.tree.leaves(prior.parts, is_leaf=is_prior)
     if any(isinstance(p, _Constrained) and p.distribution.support.is_discrete for p in parts):
         return False
-    draw = jax.eval_shape(prior.sample, jax.random.key(0))
-    return all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(draw))
+    return all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(prior.shapes()))
 
 
 @pytree
-class Coordinates:
-    """The map between a position, shape (d,), and a value laid out like the prior."""
+class Supports:
+    """Has the maps of a `Transform`, between a position and all the numbers of a draw in a row.
+
+    `blocks` has, for each array of a draw, the number of its prior and its shape. A position may be
+    the shorter of the two, as for a simplex.
+    """
 
     prior: JointPrior
+    blocks: tuple[tuple[int, _Shape], ...] = static()
 
-    def draw(self, key: Key) -> jax.Array:
-        """The position of a draw from the prior."""
-        return ravel_pytree(self._free(self.prior.sample(key)))[0].astype(float)
+    @classmethod
+    def of(cls, prior: JointPrior) -> Self:
+        layout: Any = jax.tree.structure(prior.parts, is_leaf=is_prior)
+        draws = enumerate(layout.flatten_up_to(prior.shapes()))
+        return cls(prior, tuple((i, x.shape) for i, draw in draws for x in jax.tree.leaves(draw)))
 
-    def draw_many(self, key: Key, count: int) -> jax.Array:
-        """An even number of such positions, shape (count, d)."""
-        seed = draw_seeds(key, 1)[0]
+    def values(self, position: jax.Array) -> jax.Array:
+        """The numbers at a position, which are always within the support."""
+        pairs = self._pieces(position, are_free=True)
+        return jnp.concatenate([jnp.ravel(_constrain(*pair)) for pair in pairs])
 
-        def draw(number: Scalar) -> jax.Array:
-            return self.draw(key_at(seed, 0, number, "threefry2x32"))
+    def log_jacobian(self, position: jax.Array) -> Scalar:
+        """That of `values`, or -inf where a number has rounded to a bound."""
+        pairs = self._pieces(position, are_free=True)
+        return sum((_log_jacobian(*pair) for pair in pairs), jnp.zeros((), float))
 
-        # A loop of two turns keeps XLA from compiling the prior's sampler into each of its uses.
-        return map_in_chunks(draw, count // 2)(jnp.arange(count, dtype=jnp.int32))
+    def position(self, values: jax.Array) -> jax.Array:
+        """The inverse of `values`."""
+        pairs = self._pieces(values, are_free=False)
+        return jnp.concatenate([jnp.ravel(_unconstrain(*pair)) for pair in pairs])
 
-    def locate(self, position: jax.Array) -> tuple[PyTree, Scalar]:
-        """The value at a position, always within the support, and the position's log density."""
-        shapes = jax.eval_shape(lambda: self._free(self.prior.sample(jax.random.key(0))))
-        unravel = ravel_pytree(jax.tree.map(lambda x: jnp.zeros(x.shape, float), shapes))[1]
-        parts, layout = jax.tree.flatten(self.prior.parts, is_leaf=is_prior)
-        values, terms = zip(*map(_constrain, parts, unravel(position)), strict=True)
-        return jax.tree.unflatten(layout, values), sum(terms, jnp.zeros((), float))
-
-    def _free(self, value: PyTree) -> list[PyTree]:
-        parts, layout = jax.tree.flatten(self.prior.parts, is_leaf=is_prior)
-        return list(map(_unconstrain, parts, layout.flatten_up_to(value)))  # type: ignore[attr-defined]
+    def _pieces(self, vector: jax.Array, are_free: bool) -> list[tuple[Prior, jax.Array]]:
+        parts, pieces, first = jax.tree.leaves(self.prior.parts, is_leaf=is_prior), [], 0
+        for number, shape in self.blocks:
+            if are_free and isinstance(parts[number], _Constrained):
+                shape = parts[number].bijection().inverse_shape(shape)
+            pieces.append((parts[number], vector[first : first + math.prod(shape)].reshape(shape)))
+            first += math.prod(shape)
+        return pieces
 
 
-def _constrain(part: Prior, free: PyTree) -> tuple[PyTree, Scalar]:
+def _constrain(part: Prior, free: jax.Array) -> jax.Array:
     if isinstance(part, _Constrained):
-        value = part.bijection()(free)
-        log_slopes = part.bijection().log_abs_det_jacobian(free, value)
-        return value, jnp.sum(part.log_prob(value)) + jnp.sum(log_slopes)
+        return part.bijection()(free)
     if _is_unbounded(part):
-        return free, jnp.sum(part.log_prob(free))
-    interval = _Interval.of(part, free)
-    value = interval.value(free)
-    log_density = jnp.sum(part.log_prob(value)) + jnp.sum(interval.log_slope(value))
-    within = jnp.all((interval.low < value) & (value < interval.high))
-    return inside(value, part.support), jnp.where(within, log_density, -jnp.inf)
+        return free
+    return inside(_transform(part, free).values(free), part.support)
 
 
-def _unconstrain(part: Prior, value: PyTree) -> PyTree:
+def _log_jacobian(part: Prior, free: jax.Array) -> Scalar:
+    if isinstance(part, _Constrained):
+        return jnp.sum(part.bijection().log_abs_det_jacobian(free, part.bijection()(free)))
+    if _is_unbounded(part):
+        return jnp.zeros((), float)
+    return _transform(part, free).log_jacobian(free)
+
+
+def _unconstrain(part: Prior, value: jax.Array) -> jax.Array:
     if isinstance(part, _Constrained):
         return part.bijection().inv(value)
     if _is_unbounded(part):
         return value
-    value = inside(jnp.asarray(value, float), part.support)
-    return _Interval.of(part, value).position(value)
+    return _transform(part, value).position(inside(value, part.support))
 
 
 def _is_unbounded(part: Prior) -> bool:
@@ -126,52 +136,6 @@ def _is_unbounded(part: Prior) -> bool:
     return all(side is not None and np.isinf(side).all() for side in sides)
 
 
-class _Interval(NamedTuple):
-    """The position log(x - low) - log(high - x), less its value at x = 0 if that is inside."""
-
-    low: jax.Array
-    high: jax.Array
-
-    @classmethod
-    def of(cls, part: Prior, like: jax.Array) -> Self:
-        return cls(*(jnp.full_like(like, side) for side in part.support))
-
-    def position(self, x: jax.Array) -> jax.Array:
-        above, below = self._log_gaps(x)
-        about_zero = jnp.log1p(-x / self.low) - jnp.log1p(-x / self.high)
-        is_usable = self._holds_zero() & jnp.isfinite(about_zero)
-        origin = jnp.where(self._holds_zero(), jnp.subtract(*self._log_gaps(0 * x)), 0.0)
-        return jnp.where(
-            self._is_line(), x, jnp.where(is_usable, about_zero, above - below - origin)
-        )
-
-    def value(self, u: jax.Array) -> jax.Array:
-        holds_zero, is_line = self._holds_zero(), self._is_line()
-        # Each case sees harmless numbers where another applies, which keeps gradients finite.
-        low, high = (
-            jnp.where(holds_zero & ~is_line, s, v) for s, v in zip(self, (-1, 1), strict=True)
-        )
-        ahead, behind = jnp.where(u > 0, high, low), jnp.where(u > 0, low, high)
-        fall = jnp.where(holds_zero & ~is_line, jnp.where(u > 0, -u, u), 0.0)
-        about_zero = -jnp.expm1(fall) / (1 / ahead - jnp.exp(fall) / behind)
-
-        is_positive, width = self.low >= 0, self.high - self.low
-        inward, has_width = jnp.where(is_positive, u, -u), jnp.isfinite(width)
-        share = jnp.where(has_width, width, 0.0) * jax.nn.sigmoid(inward)
-        gap = jnp.where(has_width, share, jnp.exp(jnp.where(has_width | holds_zero, 0.0, inward)))
-        from_bound = jnp.where(is_positive, self.low + gap, self.high - gap)
-        return jnp.where(is_line, u, jnp.where(holds_zero, about_zero, from_bound))
-
-    def log_slope(self, x: jax.Array) -> jax.Array:
-        width = self.high - self.low
-        return jnp.add(*self._log_gaps(x)) - jnp.log(jnp.where(jnp.isfinite(width), width, 1.0))
-
-    def _log_gaps(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        above = jnp.where(jnp.isfinite(self.low), x - self.low, 1.0)
-        return jnp.log(above), jnp.log(jnp.where(jnp.isfinite(self.high), self.high - x, 1.0))
-
-    def _holds_zero(self) -> jax.Array:
-        return (self.low < 0) & (self.high > 0)
-
-    def _is_line(self) -> jax.Array:
-        return jnp.isinf(self.low) & jnp.isinf(self.high)
+def _transform(part: Prior, like: jax.Array) -> Transform:
+    xp = array_library(part.support)
+    return Transform.onto(*(xp.full(like.shape, side, like.dtype) for side in part.support))

@@ -18,9 +18,9 @@ from jax.tree_util import Partial
 from smcjax.annotations import Key, PyTree, Scalar, Series
 from smcjax.loop import Keep, repeat
 from smcjax.model import rewrap, unwrap
+from smcjax.parameters.space import Space
 from smcjax.pytrees import mixed, pytree, static, take
 from smcjax.samplers.chains import Points
-from smcjax.samplers.coordinates import Coordinates
 from smcjax.sequential.drivers import first_state, plain_step
 from smcjax.sequential.filter import ParticleFilter
 from smcjax.sequential.records import History, Moments, moments
@@ -78,7 +78,7 @@ class FilterBank:
     """How to build and run the filter of a position. The methods take one parameter particle."""
 
     build_model: Partial = mixed()
-    coordinates: Coordinates
+    space: Space
     options: dict[str, object] = mixed()
     chunk_size: int | None = static()
     sizes: tuple[int, ...] = static()
@@ -110,7 +110,7 @@ class FilterBank:
     ) -> Points:
         """A position with a new filter on y[0..t]. `old` lends its room."""
         # The model never sees what the prior rules out: its samplers might not even stop there.
-        is_possible = jnp.isfinite(self.coordinates.locate(position)[1])
+        is_possible = jnp.isfinite(self.space.log_prior(position))
         setting = self._setting(jnp.where(is_possible, position, old.position), data)
         # Under `vmap` every branch runs, so those of the other sizes are given no steps to take.
         branches = [
@@ -132,7 +132,7 @@ class FilterBank:
         return jnp.array(self.sizes, jnp.int32)[level]
 
     def _setting(self, position: jax.Array, data: Data) -> _Setting:
-        params, log_prior = self.coordinates.locate(position)
+        params, log_prior = self.space.params(position), self.space.log_prior(position)
         sampler, data_origin = self.sampler(params), None
         propagator = sampler.propagator.for_observation(take(data.y, 0))[0]
         if propagator.can_recentre:

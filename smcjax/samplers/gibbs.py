@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from smcjax.annotations import Key, PyTree, Scalar, Series
-from smcjax.inference.parameters import Bounds, ParameterSpace, prior_and_space
+from smcjax.inference.parameters import Bounds
 from smcjax.inputs import as_function, as_key, as_series, require_choice, require_count
 from smcjax.keys import fast_key
 from smcjax.loop import Checkpoint, Progress, run_loop
@@ -21,6 +21,7 @@ from smcjax.mcmc.particle_posterior import LastStates, ParticlePosterior
 from smcjax.mcmc.walk import WALK_ACCEPTANCE
 from smcjax.model import Model, StateSpaceModel, defines, require_methods
 from smcjax.model_checks import require_scalar
+from smcjax.parameters.space import Space
 from smcjax.pytrees import leaf_name, mixed, pytree, select, static, take
 from smcjax.samplers.conditional import PathMethod, draw_path
 from smcjax.sequential.adapters import Bootstrap
@@ -88,12 +89,12 @@ def particle_gibbs(
     require_choice("method", method, get_args(PathMethod))
     warmup = require_count("num_warmup", num_warmup, minimum=0)
     length = warmup + require_count("num_samples", num_samples)
-    prior, space, start = prior_and_space(log_prior, params, bounds, fixed)
+    space, start = Space.of(params, log_prior, bounds, fixed, prior_name="log_prior")
     first_key, run_key = jax.random.split(as_key(key))
     plan = _Plan(
         run_key,
         as_function("build_model", build_model, "of params"),
-        prior,
+        space.prior,
         None if update is None else as_function("update", update, "(key, params, path, y)"),
         space,
         as_series(y)[0],
@@ -140,7 +141,7 @@ class _Plan:
     build_model: Partial = mixed()
     log_prior: Partial = mixed()
     update: Partial | None = mixed()
-    space: ParameterSpace
+    space: Space
     y: Series
     num_particles: int = static()
     num_warmup: int = static()
@@ -187,7 +188,7 @@ class _Plan:
             jax.tree.map(lambda x, s=s: x[s], chain.path) for s in (np.s_[1:], np.s_[:-1])
         )
         terms = (
-            self.log_prior(params) + jnp.sum(jnp.log(self.space.slopes(chain.position))) + first,
+            self.log_prior(params) + self.space.transform.log_jacobian(chain.position) + first,
             jax.vmap(model.log_transition)(later, earlier, steps[1:]),
             jax.vmap(Bootstrap(model).weigh)(self.y, chain.path, steps),
         )

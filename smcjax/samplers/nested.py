@@ -26,9 +26,10 @@ from smcjax.loop import Checkpoint, Progress, run_loop
 from smcjax.model import Model
 from smcjax.options import Generator
 from smcjax.parallel.chunks import as_chunk_size
+from smcjax.parameters.space import Space
 from smcjax.printing import Printable, Summary
 from smcjax.pytrees import pytree, static, take
-from smcjax.samplers.coordinates import Coordinates, as_joint_prior, is_continuous
+from smcjax.samplers.coordinates import as_joint_prior, is_continuous
 from smcjax.samplers.filter_bank import Data, FilterBank
 from smcjax.samplers.rejuvenation import NUM_KEPT, Memory, take_in_observation
 from smcjax.samplers.results import SMC2Result, common_fields, reported
@@ -125,7 +126,7 @@ class SMC2(Printable):
             )
         bank = FilterBank(
             as_function("build_model", build_model, "of params"),
-            Coordinates(joint),
+            Space.of_prior(joint),
             {"resampler": resampler, "schedule": schedule, "generator": generator},
             as_chunk_size(chunk_size),
             _filter_sizes(num_state_particles, max_state_particles),
@@ -253,7 +254,7 @@ def _inspect(bank: FilterBank, look: Callable[[Propagator], object]) -> object:
     found = []
 
     def trace(key: Key) -> None:
-        found.append(look(bank.sampler(bank.coordinates.prior.sample(key)).propagator))
+        found.append(look(bank.sampler(bank.space.params(bank.space.draw(key))).propagator))
 
     jax.eval_shape(trace, jax.random.key(0))
     return found[0]
@@ -267,7 +268,7 @@ def _first_state(sampler: SMC2, key: Key, y: Series, remainder: Series | None) -
     draw_key, filter_key, run_key = jax.random.split(key, 3)
     bank, data = sampler.bank, Data(y, remainder, jax.tree.map(first_seen, y))
     num_chains = count_chains(sampler.num_particles, NUM_KEPT)
-    positions = bank.coordinates.draw_many(draw_key, num_chains * NUM_KEPT)
+    positions = bank.space.draw_many(draw_key, num_chains * NUM_KEPT)
     keys = jax.random.split(filter_key, len(positions))
     points = jax.vmap(functools.partial(bank.start, data))(keys, positions)
     cloud = Cloud.of(run_key, points, num_chains, Memory.first())
@@ -323,7 +324,7 @@ def _update(bank: FilterBank, cloud: Cloud) -> Update:
         pairs = jax.tree.map(of_leaf, means, variances)
         return jax.tree.transpose(jax.tree.structure(means), None, pairs)
 
-    params = jax.vmap(bank.coordinates.locate)(cloud.points.position)[0]
+    params = jax.vmap(bank.space.params)(cloud.points.position)
     return Update(
         cloud.tally.log_likelihood,
         jnp.where(ok, summarise(cloud.log_weights).ess, 0.0),
@@ -339,7 +340,7 @@ def _collect(sampler: SMC2, state: SMC2State) -> SMC2Result:
     chosen = reported(cloud, sampler.num_particles)
     points = take(cloud.points, chosen)
     return SMC2Result(
-        particles=jax.vmap(bank.coordinates.locate)(points.position)[0],
+        particles=jax.vmap(bank.space.params)(points.position),
         states=jax.vmap(bank.draw_state, (None, 0))(cloud.kernel_state.level, points.filter),
         seen=state.seen,
         **state.updates._asdict(),

@@ -24,11 +24,12 @@ from smcjax.keys import draw_seeds, key_at
 from smcjax.loop import Checkpoint, Progress, run_loop
 from smcjax.model_checks import as_state, require_scalar
 from smcjax.parallel.chunks import as_chunk_size, map_in_chunks
+from smcjax.parameters.space import Space
 from smcjax.priors.joint import JointPrior
 from smcjax.pytrees import mixed, pytree, static, take
 from smcjax.samplers.bridge import bridged_at_the_end
 from smcjax.samplers.chains import Points, run_chains
-from smcjax.samplers.coordinates import Coordinates, as_joint_prior, is_continuous
+from smcjax.samplers.coordinates import as_joint_prior, is_continuous
 from smcjax.samplers.kernels import Shape, Tuning, local_move_and_leap
 from smcjax.samplers.results import EvidenceResult, common_fields, reported
 from smcjax.samplers.stages import Cloud, Moved, choose_starts, count_chains, take_in
@@ -131,12 +132,13 @@ class _Plan:
     def draw(self, key: Key, count: int) -> PyTree:
         """Positions from the prior. A user's kernel moves the values themselves."""
         if self.kernel is None:
-            return Coordinates(self.prior).draw_many(key, count)
+            return Space.of_prior(self.prior).draw_many(key, count)
         return jax.vmap(self.prior.sample)(jax.random.split(key, count))
 
     def locate(self, position: PyTree) -> tuple[PyTree, Scalar]:
         if self.kernel is None:
-            return Coordinates(self.prior).locate(position)
+            space = Space.of_prior(self.prior)
+            return space.params(position), space.log_prior(position)
         return position, self.prior.log_prob(position)
 
     def log_batch(self, value: PyTree, t: Scalar) -> Scalar:
@@ -174,7 +176,7 @@ def _uses_gradients(plan: _Plan, kernel: KernelName) -> bool:
 
 @jax.jit
 def _trial_gradient(plan: _Plan) -> jax.Array:
-    position = Coordinates(plan.prior).draw(jax.random.key(0))
+    position = Space.of_prior(plan.prior).draw(jax.random.key(0))
     return jax.grad(lambda near: sum(plan.point(near, jnp.int32(0))[1:3]))(position)
 
 

@@ -11,8 +11,8 @@ from jax.scipy.stats import norm
 from monte_carlo import assert_estimate
 
 import smcjax
-from smcjax.inference.parameters import ParameterSpace
 from smcjax.models import StochasticVolatility, local_level
+from smcjax.parameters.space import Space
 
 KEY = jax.random.key(0)
 Y = np.random.default_rng(0).normal(300.0, 0.02, size=20)
@@ -170,7 +170,7 @@ def test_the_best_of_several_starts():
 def test_each_kind_of_bound_maps_there_and_back():
     params = {"a": {"b": [0.5, -3.0]}, "c": 2.0, "d": -7.0, "e": 4, "n": 3}
     bounds = {"a.b": ([0, -4], 1), "c": (1, np.inf), "d": (None, -2)}
-    space, position = ParameterSpace.of(params, bounds, ["n"])
+    space, position = Space.of(params, None, bounds, ["n"])
     back, slopes = jax.jit(lambda at: (space.params(at), space.slopes(at)))(position)
     np.testing.assert_allclose(np.hstack(jax.tree.leaves(back)), [0.5, -3, 2, -7, 4, 3], rtol=1e-6)
     np.testing.assert_allclose(slopes, [0.25, 0.8, 1, 5, 1], rtol=1e-6)

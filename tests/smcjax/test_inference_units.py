@@ -15,8 +15,8 @@ from scipy import optimize
 
 import smcjax
 from smcjax import priors
-from smcjax.inference.parameters import ParameterSpace
 from smcjax.models import local_level
+from smcjax.parameters.space import Space
 
 KEY = jax.random.key(0)
 RNG = np.random.default_rng(0)
@@ -148,7 +148,7 @@ def test_draws_that_never_change_are_warned_of():
     st.floats(0.26, 0.9),
 )
 def test_a_value_keeps_its_digits_within_any_bounds(bounds, start, value):
-    transform = ParameterSpace.of(start, {"params": bounds}, ())[0].transform
+    transform = Space.of(start, bounds={"params": bounds})[0].transform
     there = jax.jit(type(transform).position)(transform, jnp.array([value]))
     assert jax.jit(type(transform).values)(transform, there) == pytest.approx(value, rel=2e-6)
 

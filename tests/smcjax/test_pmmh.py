@@ -146,7 +146,7 @@ def test_no_collapse_on_pound_dollar_at_the_chosen_count(shared_data):
 @pytest.mark.filterwarnings("ignore::smcjax.RunWarning")
 def test_the_check_fails_without_the_jacobian(monkeypatch):
     monkeypatch.setattr(
-        "smcjax.inference.parameters.ParameterSpace.slopes", lambda _, at: jnp.ones_like(at)
+        "smcjax.inference.transforms.Transform.log_jacobian", lambda *_: jnp.zeros(())
     )
     # A new prior is a new program, and so does not reuse the one compiled without the fault.
     posterior = smcjax.pmmh(KEY, build, lambda p: log_prior(p), START, Y, 12, 6000, bounds=BOUNDS)

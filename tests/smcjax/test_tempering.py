@@ -16,8 +16,9 @@ from scipy import integrate, special, stats
 
 import smcjax
 from smcjax import priors
+from smcjax.parameters.space import Space
 from smcjax.samplers.chains import inefficiency
-from smcjax.samplers.coordinates import Coordinates, as_joint_prior
+from smcjax.samplers.coordinates import as_joint_prior
 from smcjax.samplers.kernels import Shape
 from smcjax.samplers.tempering import temper
 
@@ -269,9 +270,10 @@ def test_coordinates_invert_and_carry_their_jacobian(ends):
         def log_prob(self, value):
             return jnp.zeros(())
 
-    coordinates = Coordinates(as_joint_prior(Flat()))
-    position = coordinates.draw(KEY)
-    (value, log_slope), (slope, _) = jax.jvp(coordinates.locate, (position,), (jnp.ones(1),))
+    space = Space.of_prior(as_joint_prior(Flat()))
+    position = space.draw(KEY)
+    value, slope = jax.jvp(space.params, (position,), (jnp.ones(1),))
+    log_slope = space.log_prior(position)
     np.testing.assert_allclose([value, np.exp(log_slope)], [Flat().sample(KEY), slope], rtol=1e-5)
 
 
