@@ -79,7 +79,9 @@ _very_far_level = functools.partial(problem.build_level, VERY_FAR)
 
 def smc2_far(key, **options):
     sizes = {"num_state_particles": 16, "max_state_particles": 16}
-    return smcjax.smc2(key, _very_far_level, LEVEL_PRIOR, VERY_FAR + SERIES, 512, **sizes, **options)
+    return smcjax.smc2(
+        key, _very_far_level, LEVEL_PRIOR, VERY_FAR + SERIES, 512, **sizes, **options
+    )
 
 
 def _log_likelihood(params):
