@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import pickle
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
@@ -42,7 +43,8 @@ def pytree(cls: _Class) -> _Class:
     """Make a class a frozen dataclass whose fields, except the `static` ones, are pytree leaves.
 
     Arguments may be positional. `__post_init__` runs when an instance is built, and not when JAX
-    rebuilds one around traced values.
+    rebuilds one around traced values. A pickle still opens after the class has gained a field with
+    a default.
 
     >>> @pytree
     ... class Walk:
@@ -60,12 +62,16 @@ def pytree(cls: _Class) -> _Class:
     for field in fields:
         if field.metadata.get("mixed"):
             setattr(cls, field.name, _MixedField(field.name))
+    if not hasattr(cls, "__setstate__"):
+        cls.__setstate__ = restore_fields  # type: ignore[attr-defined]
 
     # JAX 0.10 takes any two classes from `register_dataclass` that have one layout for equal, and
     # `jit` may then run the other's program. So these classes are registered by hand, and count
     # the class of any dataclass that they hold, such as a user's model, as part of their structure.
     def flatten(node: Any) -> tuple[list, tuple]:
         values = vars(node)
+        if fields and not values:  # pickled when the class had no field, so it got no state
+            restore_fields(node, {})
         children = [values[name] for name in traced]
         kinds = tuple(filter(_is_users_dataclass, map(type, children)))
         return children, (tuple([values[name] for name in fixed]), kinds)
@@ -81,6 +87,31 @@ def pytree(cls: _Class) -> _Class:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
+
+
+def restore_fields(node: Any, state: dict[str, Any] | tuple) -> None:
+    """The `__setstate__` of a `pytree` class, whose fields may have changed since it was pickled.
+
+    A new field gets its default. `_renamed_fields = {"old": "new"}` in the class renames one. For
+    any other change, the class defines `__setstate__`, edits the state, and calls this.
+    """
+    values, slots = state if isinstance(state, tuple) else (state, {})
+    renamed = getattr(type(node), "_renamed_fields", {})
+    vars(node).update({renamed.get(name, name): value for name, value in (values or {}).items()})
+    for name, value in slots.items():
+        object.__setattr__(node, name, value)
+    for field in dataclasses.fields(node):
+        if field.name in vars(node):
+            continue
+        if field.default_factory is not dataclasses.MISSING:
+            object.__setattr__(node, field.name, field.default_factory())
+        elif field.default is not dataclasses.MISSING:
+            object.__setattr__(node, field.name, field.default)
+        elif field.init and field.name not in slots:
+            raise pickle.UnpicklingError(
+                f"This {type(node).__name__} was pickled without the field {field.name}, which has "
+                "no default. Open it with the version of the class that wrote it."
+            )
 
 
 class _MixedField:

@@ -13,7 +13,7 @@ import numpy as np
 from smcjax.experiments.storage import files
 from smcjax.experiments.storage.fingerprints import Fingerprint, require_same_run
 from smcjax.inputs import PyTree
-from smcjax.migration import LayoutError, StoredState, plain_arrays, restored
+from smcjax.migration import StoredState, laid_out_like, plain_arrays
 
 _SECONDS_BETWEEN_SAVES = 2.0
 _SHARE_OF_TIME_SPENT_SAVING = 0.05
@@ -33,8 +33,9 @@ class FileCheckpoint:
     """A `checkpoint=` argument for the library's long calls, which keeps their state in a folder.
 
     Give each call a folder of its own. `fingerprint` is any JSON object that describes the run,
-    such as its seed and settings: a checkpoint with another is refused. Each loop that the call
-    runs gets a file, in the order in which they start.
+    such as its seed and settings: a checkpoint with another is refused, and so is one whose arrays
+    have other names, shapes or dtypes than the call needs. Each loop that the call runs gets a
+    file, in the order in which they start.
 
     >>> import jax.numpy as jnp, smcjax, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -60,16 +61,8 @@ class FileCheckpoint:
         header, arrays = _read(self._path)
         require_same_run(header.get("fingerprint") or {}, self._fingerprint, self._path)
         self._finished = header["done"] == header["total"]
-        wanted = [jax.typeof(leaf) for leaf in plain_arrays(template).values()]
-        found = [(a.shape, jax.dtypes.canonicalize_dtype(a.dtype)) for a in arrays.values()]
-        if found != [(like.shape, like.dtype) for like in wanted]:
-            raise LayoutError(
-                f"{self._path} holds arrays of other shapes than this run needs, as after a change "
-                "of version or devices. Delete it to start again.",
-                StoredState(header["done"], arrays),
-            )
-        leaves, structure = jax.tree.flatten(template)
-        return header["done"], jax.tree.unflatten(structure, map(restored, arrays.values(), leaves))
+        stored = StoredState(header["done"], arrays)
+        return stored.done, laid_out_like(template, stored, str(self._path))
 
     def save(self, done: int, total: int, state: PyTree) -> None:
         """Store the state, unless that was done a moment ago and there are steps left."""

@@ -18,6 +18,7 @@ from smcjax.inference.scales import measure_scales
 from smcjax.inputs import require_count
 from smcjax.keys import split
 from smcjax.loop import Checkpoint, Progress, run_loop
+from smcjax.migration import migrating
 from smcjax.parameters.space import Space
 from smcjax.pytrees import pytree, select, static
 
@@ -79,6 +80,7 @@ class Ascent:
             _first_state(self, objective, start, scales),
             Partial(_step, self, key, objective),
         )
+        checkpoint = migrating(checkpoint, 1, {})
         state, steps = run_loop(step, state, self.num_steps, progress, checkpoint, from_host=True)
         return steps, state.last_good
 

@@ -31,6 +31,7 @@ from smcjax.inputs import concrete, require_between
 from smcjax.jumps import Mark, follow, union
 from smcjax.keys import draw_seeds, key_at, with_generator
 from smcjax.loop import Checkpoint, Progress, run_loop
+from smcjax.migration import migrating
 from smcjax.model import DynamicSystem, Step
 from smcjax.pytrees import pytree, select, static, take
 from smcjax.sequential.adapters import as_system
@@ -109,6 +110,7 @@ class IteratedFiltering:
         unknown, all_lost = jnp.zeros_like(start), jnp.int32(sum(objective.lengths))
         state = _State(swarm, start, all_lost, unknown, unknown)
         step = Partial(_iterate, self, key, objective)
+        checkpoint = migrating(checkpoint, 1, {})
         state, steps = run_loop(step, state, self.num_steps, progress, checkpoint)
         return steps, state.mean
 

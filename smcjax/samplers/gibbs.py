@@ -19,6 +19,7 @@ from smcjax.loop import Checkpoint, Progress, run_loop
 from smcjax.mcmc import warn_if_not_mixed
 from smcjax.mcmc.particle_posterior import LastStates, ParticlePosterior
 from smcjax.mcmc.walk import WALK_ACCEPTANCE
+from smcjax.migration import migrating
 from smcjax.model import Model, StateSpaceModel, defines, require_methods
 from smcjax.model_checks import require_scalar
 from smcjax.parameters.space import Space
@@ -105,6 +106,7 @@ def particle_gibbs(
     )
     _require_suitable(plan, start)
     state = _first_state(plan, first_key, start, require_count("num_chains", num_chains))
+    checkpoint = migrating(checkpoint, 1, {})
     state, rows = run_loop(Partial(_iterate, plan), state, length, progress, checkpoint)
     posterior = _collect(plan, state, rows)
     warn_if_failed(posterior)

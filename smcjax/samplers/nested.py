@@ -23,6 +23,7 @@ from smcjax.inputs import (
     split_series,
 )
 from smcjax.loop import Checkpoint, Progress, run_loop
+from smcjax.migration import migrating
 from smcjax.model import Model
 from smcjax.options import Generator
 from smcjax.parallel.chunks import as_chunk_size
@@ -232,6 +233,7 @@ def smc2(
     y, remainder, length = split_series(y, keeps_remainder=bool(recentres))
     _inspect(sampler.bank, lambda propagator: propagator.for_series(y, length))
     state = _first_state(sampler, as_key(key), y, remainder)
+    checkpoint = migrating(checkpoint, 1, {})
     state, _ = run_loop(Partial(_advance, sampler), state, length, progress, checkpoint)
     result = _collect(sampler, state)
     warn_if_failed(result)

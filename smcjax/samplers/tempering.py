@@ -22,6 +22,7 @@ from smcjax.inputs import (
 )
 from smcjax.keys import draw_seeds, key_at
 from smcjax.loop import Checkpoint, Progress, run_loop
+from smcjax.migration import migrating
 from smcjax.model_checks import as_state, require_scalar
 from smcjax.parallel.chunks import as_chunk_size, map_in_chunks
 from smcjax.parameters.space import Space
@@ -112,6 +113,7 @@ def temper(
     if not callable(kernel):
         plan = replace(plan, uses_gradients=_uses_gradients(plan, kernel))
     cloud = _first_cloud(plan, as_key(key), count_chains(count, _NUM_KEPT))
+    checkpoint = migrating(checkpoint, 1, {})
     cloud, running = run_loop(Partial(_advance, plan), cloud, length, progress, checkpoint)
     result = _collect(plan, cloud, running, count)
     warn_if_failed(result)

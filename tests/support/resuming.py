@@ -21,6 +21,22 @@ class InMemory:
         self.saved = done, jax.tree.map(jax.numpy.array, state)
 
 
+class LeavesOnly:
+    """A user's store that knows no names: it pours its leaves into any template."""
+
+    def __init__(self, done=None, leaves=None):
+        self.done, self.leaves = done, leaves
+
+    def load(self, template):
+        if self.leaves is None:
+            return None
+        leaves = map(jax.numpy.array, self.leaves)
+        return self.done, jax.tree.unflatten(jax.tree.structure(template), leaves)
+
+    def save(self, done, total, state):
+        self.done, self.leaves = done, list(map(jax.numpy.array, jax.tree.leaves(state)))
+
+
 class StoppingStore:
     """Stops the first run at its second offer. Like a file, it keeps only the arrays."""
 
