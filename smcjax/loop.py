@@ -78,25 +78,56 @@ def run_loop(
     if progress is None and checkpoint is None:
         return (_scan_from_host if from_host else scan)(step, state, length)
     if traced:
-        raise ValueError("progress and checkpoint cannot be used inside jit, vmap or grad.")
+        require_unwatched(progress, checkpoint)
     if from_host:
         carry, advance = _allocate_on_host(step, state, length), _advance_from_host
     else:
         carry = _allocate(step, state, length)
     # A GPU queues blocks of a known length, so that the host waits only at the end of a piece.
     # The fresh carry tells the device, since a checkpoint may hand back NumPy arrays.
-    in_blocks = not from_host and _takes_gpu_paths(carry)
-    done, piece = 0, 1
-    if checkpoint is not None and (saved := checkpoint.load(carry)) is not None:
-        done, carry = saved
+    in_blocks = not from_host and takes_gpu_paths(carry)
+    done, carry = load_checkpoint(checkpoint, carry)
     block = _block_length(length - done) if in_blocks else None
+
+    def advance_piece(carry: PyTree, first: int, stop: int) -> PyTree:
+        for start in range(first, stop, block or length):
+            carry = advance(step, carry, start, stop, block)
+        return carry
+
+    return run_in_pieces(advance_piece, carry, range(done, length), progress, checkpoint, block)
+
+
+def require_unwatched(progress: Progress | None, checkpoint: Checkpoint | None) -> None:
+    """Refuse what a traced loop cannot do."""
+    if progress is not None or checkpoint is not None:
+        raise ValueError("progress and checkpoint cannot be used inside jit, vmap or grad.")
+
+
+def load_checkpoint(checkpoint: Checkpoint | None, fresh: PyTree) -> tuple[int, PyTree]:
+    """The steps done and the state after them, which is `fresh` at a first run."""
+    saved = None if checkpoint is None else checkpoint.load(fresh)
+    return (0, fresh) if saved is None else saved
+
+
+def run_in_pieces(
+    advance: Callable[[PyTree, int, int], PyTree],
+    carry: PyTree,
+    steps: range,
+    progress: Progress | None,
+    checkpoint: Checkpoint | None,
+    block: int | None,
+) -> PyTree:
+    """`carry = advance(carry, start, stop)` over the steps, with a report after each piece.
+
+    A piece takes about half a second, and is a whole number of blocks unless it is the last.
+    """
+    done, length, piece = steps.start, steps.stop, 1
+    if progress is None and checkpoint is None:
+        return advance(carry, done, length)
     while done < length:
         started = time.perf_counter()
         stop = min(done + piece + -piece % (block or 1), length)
-        for start in range(done, stop, block or length):
-            carry = advance(step, carry, start, stop, block)
-        jax.block_until_ready(carry)
-        done = stop
+        carry, done = jax.block_until_ready(advance(carry, done, stop)), stop
         piece = _next_piece(piece, time.perf_counter() - started, length)
         if checkpoint is not None:
             checkpoint.save(done, length, carry)
@@ -145,8 +176,10 @@ def half_of(progress: Progress | None, half: int) -> Progress | None:
     return lambda done, total: progress(half * total + done, 2 * total)
 
 
-def _takes_gpu_paths(carry: PyTree) -> bool:
-    platforms = {device.platform for leaf in jax.tree.leaves(carry) for device in leaf.devices()}
+def takes_gpu_paths(carry: PyTree) -> bool:
+    """Whether a loop on these arrays runs the code for a GPU."""
+    arrays = [leaf for leaf in jax.tree.leaves(carry) if isinstance(leaf, jax.Array)]
+    platforms = {device.platform for array in arrays for device in array.devices()}
     return forced_paths() == "gpu" if forced_paths() else platforms != {"cpu"}
 
 

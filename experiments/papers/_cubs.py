@@ -12,7 +12,7 @@ import numpy as np
 
 import smcjax
 from smcjax import dglm
-from smcjax.dglm.kernels.base import Target
+from smcjax.dglm.kernels.base import ObservedModel
 from smcjax.dglm.kernels.path_moves import Moved, SchemeName, draw_initial, whole_path
 from smcjax.experiments.report import Estimate
 
@@ -35,7 +35,7 @@ class InitialByGibbs(dglm.Scheme):
 
     knows_initial: bool = smcjax.static(default=False)
 
-    def _move_path(self, key: jax.Array, path: jax.Array, given: Target) -> Moved:
+    def _move_path(self, key: jax.Array, path: jax.Array, given: ObservedModel) -> Moved:
         (block_key, initial_key), model, initial = jax.random.split(key), given.model, path[0]
 
         def log_tilt(path: jax.Array) -> jax.Array:

@@ -8,16 +8,15 @@ from typing import Literal, NamedTuple, Self, TypeAlias, get_args
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from smcjax.annotations import Key, PyTree
-from smcjax.compiling import jit_with, older_emitters
+from smcjax.compiling import light_jit, older_emitters
 from smcjax.dglm.filtering.centring import array_module
 from smcjax.dglm.guards import warn_if_prior_intrudes
-from smcjax.dglm.kernels import migration
+from smcjax.dglm.kernels import base, migration
 from smcjax.dglm.kernels.adaptive import Adaptive
-from smcjax.dglm.kernels.base import Clock, Draw, Kernel, Target
+from smcjax.dglm.kernels.base import ObservedModel
 from smcjax.dglm.kernels.path_moves import MOVES, SchemeName
 from smcjax.dglm.kernels.schemes import Scheme
 from smcjax.dglm.labels import Numbers
@@ -25,31 +24,21 @@ from smcjax.dglm.model import Model
 from smcjax.dglm.observations import Observations, as_observations, warn_if_rounded
 from smcjax.dglm.results.posterior import Posterior
 from smcjax.inputs import as_key, require_choice, require_count
-from smcjax.keys import draw_seeds, key_at
-from smcjax.loop import Checkpoint, Progress, run_loop
+from smcjax.loop import Checkpoint, Progress
 from smcjax.mcmc import warn_if_not_mixed
+from smcjax.mcmc.driver import Chains, ChainState, Run, on_device
+from smcjax.mcmc.kernel import Clock, Kernel, Transition
 from smcjax.migration import StoredState, migrating
 from smcjax.platforms import known_paths
 from smcjax.printing import Printable, Summary
 from smcjax.pytrees import pytree, static
-from smcjax.status import Status, first_failure, warn_if_failed
+from smcjax.status import Status, warn_if_failed
 
 Stored: TypeAlias = Literal["states", "initial_state", "final_state", "predictor", "mean"]
 STORABLE = get_args(Stored)
 
-# A sampler is 200 small kernels, and compiling them is most of a first call.
-_quick_jit = functools.partial(jit_with, older_emitters)
 
-
-class _State(NamedTuple):
-    kernel: PyTree
-    seed: jax.Array
-    iteration: jax.Array
-    status: jax.Array
-    failed_at: jax.Array
-
-
-class CubsState(Printable, _State):
+class CubsState(Printable, ChainState):
     """The chains between iterations. A failure counts from the end of warm-up."""
 
     def _summary(self) -> Summary:
@@ -76,8 +65,8 @@ class Cubs:
     (2, 3, 1)
     """
 
-    target: Target
-    kernel: Kernel
+    target: ObservedModel
+    kernel: base.Kernel
     num_warmup: jax.Array
     num_chains: int = static()
     store: tuple[str, ...] = static()
@@ -91,12 +80,12 @@ class Cubs:
         num_warmup: int = 500,
         num_chains: int = 4,
         store: Stored | Iterable[Stored] = "states",
-        kernel: Literal["adaptive"] | SchemeName | Kernel = "adaptive",
+        kernel: Literal["adaptive"] | SchemeName | base.Kernel = "adaptive",
     ) -> Self:
         """Check the options, which are those of `cubs`, and build the sampler."""
         model, series, _ = as_observations(model, y, fixed=False)
-        target = Target.prepared(model, series)
-        if not isinstance(kernel, Kernel):
+        target = ObservedModel.prepared(model, series)
+        if not isinstance(kernel, base.Kernel):
             require_choice("kernel", kernel, ("adaptive", *MOVES))
             kernel = Adaptive() if kernel == "adaptive" else Scheme(kernel)
         kernel.validate(target)
@@ -112,11 +101,18 @@ class Cubs:
 
     def init(self, key: Key) -> CubsState:
         """The chains before the first iteration."""
-        return _init(self, as_key(key))
+        return CubsState(*self._chains(self.num_warmup).init(as_key(key)))
 
     def step(self, state: CubsState) -> tuple[CubsState, CubsInfo]:
         """One iteration of every chain."""
-        return _step(self, state)
+        after, transition = self._chains(self.num_warmup).step(ChainState(*state))
+        return CubsState(*after), CubsInfo(transition.draws, transition.accepted)
+
+    def _chains(self, num_warmup: ArrayLike, thin: int = 1) -> Chains:
+        kernel, count = _Storing(self.kernel, self.store), self.num_chains
+        # A sampler is 200 small kernels, and compiling them is most of a first call.
+        options = older_emitters, older_emitters
+        return Chains(kernel, self.target, num_warmup, np.int32(thin), count, *options)
 
 
 def cubs(
@@ -129,7 +125,7 @@ def cubs(
     num_chains: int = 4,
     thin: int = 1,
     store: Stored | Iterable[Stored] = "states",
-    kernel: Literal["adaptive"] | SchemeName | Kernel = "adaptive",
+    kernel: Literal["adaptive"] | SchemeName | base.Kernel = "adaptive",
     progress: Progress | None = None,
     checkpoint: Checkpoint | None = None,
 ) -> Posterior:
@@ -169,73 +165,58 @@ def cubs(
     sampler = Cubs.of(
         model, series, num_warmup=num_warmup, num_chains=num_chains, store=store, kernel=kernel
     )
-    length = num_warmup + require_count("num_samples", num_samples) * require_count("thin", thin)
+    num_samples, thin = require_count("num_samples", num_samples), require_count("thin", thin)
     if array_module([model, series]) is np:
         warn_if_prior_intrudes(model, np.asarray(series), sampler.target.reduced)
         warn_if_rounded(model, np.asarray(series))
-    if progress is None and checkpoint is None:
-        if known_paths() == "cpu":
-            sampler = dataclasses.replace(sampler, target=sampler.target.on_cpu())
-        run, rates, details = _run_whole(sampler, as_key(key), np.int32(thin), num_samples, length)
-    else:
-        run, _ = run_loop(
-            Partial(_record, sampler, np.int32(thin)),
-            _start(sampler, as_key(key), num_samples),
-            length,
-            progress,
-            migrating(checkpoint, 2, {1: functools.partial(_from_layout_1, sampler)}),
-            older_emitters(),
-        )
-        rates, details = _finish(sampler, run._replace(draws={}), length)
-    draws = run.draws
-    if checkpoint is not None and not np.asarray(run.state.status).any():
+    if known_paths() == "cpu":
+        sampler = dataclasses.replace(sampler, target=sampler.target.on_cpu())
+    chains = sampler._chains(np.int32(num_warmup), thin)
+    store_in = migrating(checkpoint, 2, {1: functools.partial(_from_layout_1, sampler)})
+    state, draws, rates = chains.run(
+        chains.init(as_key(key)), num_samples, progress, store_in, stores_schedule=False
+    )
+    if checkpoint is not None and not np.asarray(state.status).any():
         # An older checkpoint that stored no state has no coefficients for its draws.
         lost = [name for name, _ in sampler.target.coefficients if np.isnan(draws[name]).any()]
         draws = {name: values for name, values in draws.items() if name not in lost}
     data = Observations.of(model, series, times)
-    posterior = Posterior(draws, rates, run.state.status, run.state.failed_at, details, data=data)
+    details = {"seen": np.array(len(series), np.int32), **_details(sampler.kernel, state.kernel)}
+    fields = on_device((draws, rates, state.status, state.failed_at, details))
+    posterior = Posterior(*fields, data=data)
     warn_if_failed(posterior)
     warn_if_not_mixed(posterior, must_vary=model.priors)
     return posterior
 
 
-class _Run(NamedTuple):
-    """The draws travel with the state, so that warm-up and thinning take no memory."""
+@pytree
+class _Storing(Kernel[ObservedModel, Transition]):
+    """A dynamic GLM's kernel as the driver takes it: with named draws, and a status."""
 
-    state: CubsState
-    draws: dict[str, jax.Array]
-    accepted: dict[str, jax.Array]
+    kernel: base.Kernel
+    store: tuple[str, ...] = static()
 
+    def init(self, key: Key, target: ObservedModel, num_chains: int) -> PyTree:
+        return self.kernel.init(key, target, num_chains)
 
-@jax.jit
-def _init(sampler: Cubs, key: Key) -> CubsState:
-    (first, later), healthy = draw_seeds(key, 2), jnp.zeros(sampler.num_chains, jnp.int32)
-    kernel = sampler.kernel.init(key_at(first), sampler.target, sampler.num_chains)
-    return CubsState(kernel, later, jnp.int32(0), healthy, healthy - 1)
+    def step(
+        self, key: Key, state: PyTree, target: ObservedModel, clock: Clock
+    ) -> tuple[PyTree, Transition]:
+        state, draw = self.kernel.step(key, state, target, clock)
+        length = len(target.y)
+        times = jnp.arange(length, dtype=jnp.int32)[None]
+        where = jnp.min(jnp.where(jnp.isfinite(draw.log_terms), length, times), axis=1)
+        term = jnp.take_along_axis(draw.log_terms, where[:, None], 1, mode="clip")[:, 0]
+        cause = jnp.where(term == -jnp.inf, Status.ZERO_WEIGHTS, Status.MODEL_NAN)
+        named = jax.vmap(functools.partial(self._named, target))
+        draws = named(draw.coordinates, draw.path, draw.predictor)
+        status = jnp.where(where < length, cause, Status.OK)
+        return state, Transition(draws, draw.accepted, status, where)
 
-
-@jax.jit
-def _step(sampler: Cubs, state: CubsState) -> tuple[CubsState, CubsInfo]:
-    clock, key = Clock(state.iteration, sampler.num_warmup), key_at(state.seed, state.iteration)
-    kernel, draw = sampler.kernel.step(key, state.kernel, sampler.target, clock)
-    length = len(sampler.target.y)
-    where = jnp.min(
-        jnp.where(jnp.isfinite(draw.log_terms), length, jnp.arange(length, dtype=jnp.int32)[None]),
-        axis=1,
-    )
-    term = jnp.take_along_axis(draw.log_terms, where[:, None], 1, mode="clip")[:, 0]
-    cause = jnp.where(term == -jnp.inf, Status.ZERO_WEIGHTS, Status.MODEL_NAN)
-    fails = (where < length) & (state.iteration >= sampler.num_warmup)
-    status, failed_at = first_failure(
-        state.status, state.failed_at, jnp.where(fails, cause, Status.OK), where
-    )
-    state = CubsState(kernel, state.seed, state.iteration + 1, status, failed_at)
-    return state, CubsInfo(_draws(sampler, draw), draw.accepted)
-
-
-def _draws(sampler: Cubs, draw: Draw) -> dict[str, jax.Array]:
-    def of_chain(coordinates: jax.Array, path: jax.Array, eta: jax.Array) -> dict[str, jax.Array]:
-        given = sampler.target.given(coordinates)
+    def _named(
+        self, target: ObservedModel, coordinates: jax.Array, path: jax.Array, eta: jax.Array
+    ) -> dict[str, jax.Array]:
+        given = target.given(coordinates)
         makers = {
             "states": lambda: path[1:],
             "initial_state": lambda: path[0],
@@ -243,57 +224,18 @@ def _draws(sampler: Cubs, draw: Draw) -> dict[str, jax.Array]:
             "predictor": lambda: eta,
             "mean": lambda: given.model.family.at(given.times).mean(eta),
         }
-        coefficients = {name: path[0, place] for name, place in sampler.target.coefficients}
-        stored = {name: makers[name]() for name in sampler.store}
-        return sampler.target.values(coordinates) | coefficients | stored
-
-    return jax.vmap(of_chain)(draw.coordinates, draw.path, draw.predictor)
+        coefficients = {name: path[0, place] for name, place in target.coefficients}
+        stored = {name: makers[name]() for name in self.store}
+        return target.values(coordinates) | coefficients | stored
 
 
-@functools.partial(_quick_jit, static_argnums=(2,))
-def _start(sampler: Cubs, key: Key, num_samples: int) -> _Run:
-    state = _init(sampler, key)
-    _, (draws, accepted) = _step.eval_shape(sampler, state)
-    return _Run(
-        state,
-        {k: jnp.zeros((x.shape[0], num_samples, *x.shape[1:]), x.dtype) for k, x in draws.items()},
-        {move: jnp.zeros(share.shape, share.dtype) for move, share in accepted.items()},
-    )
-
-
-def _record(sampler: Cubs, thin: jax.Array, run: _Run, _: jax.Array) -> tuple[_Run, None]:
-    kept = run.state.iteration - sampler.num_warmup
-    state, info = _step(sampler, run.state)
-    # Every iteration writes, and the last to write a row is the one kept.
-    row = jnp.maximum(kept, 0) // thin
-    draws = {
-        k: lax.dynamic_update_index_in_dim(run.draws[k], x, row, 1) for k, x in info.draws.items()
-    }
-    accepted = {
-        k: run.accepted[k] + jnp.where(kept >= 0, share, 0.0) for k, share in info.accepted.items()
-    }
-    return _Run(state, draws, accepted), None
-
-
-@_quick_jit
-def _finish(sampler: Cubs, run: _Run, length: int) -> tuple[dict, dict]:
-    iterations = jnp.asarray(length, jnp.int32) - sampler.num_warmup
-    rates = {move: total / jnp.asarray(iterations, float) for move, total in run.accepted.items()}
-    details = {"seen": jnp.int32(len(sampler.target.y)), **sampler.kernel.details(run.state.kernel)}
-    return rates, details
-
-
-@functools.partial(_quick_jit, static_argnums=(3, 4))
-def _run_whole(
-    sampler: Cubs, key: Key, thin: jax.Array, num_samples: int, length: int
-) -> tuple[_Run, dict, dict]:
-    """One program compiles sooner than three."""
-    run, _ = run_loop(Partial(_record, sampler, thin), _start(sampler, key, num_samples), length)
-    return run._replace(state=run.state._replace(kernel=None)), *_finish(sampler, run, length)
+@light_jit
+def _details(kernel: base.Kernel, state: PyTree) -> dict[str, jax.Array]:
+    return kernel.details(state)
 
 
 def _from_layout_1(
-    sampler: Cubs, stored: StoredState, fresh: tuple[_Run, None]
+    sampler: Cubs, stored: StoredState, fresh: tuple[Run, None]
 ) -> tuple[int, PyTree]:
     """Layout 1 had another state for the default kernel, and no coefficients among its draws."""
     run, arrays = fresh[0], list(stored.arrays.values())
@@ -301,7 +243,7 @@ def _from_layout_1(
     count = migration.NUM_ARRAYS if is_default else len(jax.tree.leaves(run.state.kernel))
     coefficients = dict(sampler.target.coefficients)
     draws = {name: x for name, x in run.draws.items() if name not in coefficients}
-    leaves, structure = jax.tree.flatten(_Run(run.state._replace(kernel=None), draws, run.accepted))
+    leaves, structure = jax.tree.flatten(Run(run.state._replace(kernel=None), draws, run.accepted))
     if [x.shape for x in arrays[count:]] != [x.shape for x in leaves]:
         raise ValueError("The checkpoint holds arrays of other shapes than this run needs.")
     state, draws, accepted = jax.tree.unflatten(structure, arrays[count:])
@@ -314,4 +256,4 @@ def _from_layout_1(
         draws[name] = np.full(run.draws[name].shape, np.nan, run.draws[name].dtype)
         if sources:
             draws[name] = sources[0][..., place].reshape(*draws[name].shape, -1)[..., 0]
-    return stored.done, (_Run(state._replace(kernel=kernel), draws, accepted), None)
+    return stored.done, (Run(state._replace(kernel=kernel), draws, accepted), None)

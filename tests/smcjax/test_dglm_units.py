@@ -193,7 +193,7 @@ def warnings_of(monkeypatch, recwarn):
             smcjax.cubs(KEY, dglm.Model(family, parts), y)
         return " ".join(str(warning.message) for warning in recwarn)
 
-    monkeypatch.setattr("smcjax.dglm.sampler._run_whole", stop)
+    monkeypatch.setattr("smcjax.mcmc.driver.Chains.init", stop)
     return run
 
 

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from smcjax.annotations import Key
 from smcjax.dglm.filtering.passes import running_sums
-from smcjax.dglm.kernels.base import Clock, Draw, Kernel, Target, log_ratio
+from smcjax.dglm.kernels.base import Clock, Draw, Kernel, ObservedModel, log_ratio
 from smcjax.dglm.kernels.reduction import Reduction
 from smcjax.dglm.kernels.whitening import (
     Given,
@@ -102,11 +102,11 @@ class Adaptive(Kernel):
 
     block_length: ArrayLike | None = None
 
-    def validate(self, target: Target) -> None:
+    def validate(self, target: ObservedModel) -> None:
         if self.block_length is not None and (known := concrete(self.block_length)) is not None:
             require_count("block_length", known.tolist(), 2)
 
-    def init(self, key: Key, target: Target, num_chains: int) -> State:
+    def init(self, key: Key, target: ObservedModel, num_chains: int) -> State:
         reduction, length = target.reduced, len(target.y)
         centre, coordinates = target.start(key, num_chains)
         span = _FIRST_BLOCK_LENGTH if self.block_length is None else self.block_length
@@ -127,7 +127,9 @@ class Adaptive(Kernel):
             return state
         return by_platform(state, reduction, cpu=lambda state, _: state, gpu=_find_mode)
 
-    def step(self, key: Key, state: State, target: Target, clock: Clock) -> tuple[State, Draw]:
+    def step(
+        self, key: Key, state: State, target: ObservedModel, clock: Clock
+    ) -> tuple[State, Draw]:
         reduction = target.reduced
         for_parameters, for_states = _draw_random(key, state, reduction)
         state, share = _move_parameters(for_parameters, state, reduction, clock)
@@ -320,7 +322,7 @@ def _take_turn(
 ) -> tuple[State, jax.Array]:
     """A joint move, and whether each chain took it. A negative turn refits the sites instead."""
     num_chains, count = state.chains.coordinates.shape
-    target = Target(reduction.model, jnp.asarray(reduction.y))
+    target = ObservedModel(reduction.model, jnp.asarray(reduction.y))
     column = (clock.iteration + turn) % max(count, 1)
 
     def move_one(random: Random, chain: Chain, tuning: Tuning) -> tuple:

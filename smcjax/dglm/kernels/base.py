@@ -1,4 +1,4 @@
-"""What the Markov kernels share: their target, their clock and their interface."""
+"""What the Markov kernels share: the posterior that they sample, and their interface."""
 
 import dataclasses
 from typing import NamedTuple
@@ -6,20 +6,22 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from smcjax.annotations import Key, PyTree
+from smcjax.annotations import Key
 from smcjax.dglm.families.base import fill_missing
 from smcjax.dglm.filtering.centring import Centred
 from smcjax.dglm.kernels.reduction import Reduction, reduce
 from smcjax.dglm.model import FAMILY_PREFIX, Model
 from smcjax.dglm.system import System
 from smcjax.linalg import Array
+from smcjax.mcmc import kernel as mcmc_kernel
 from smcjax.pytrees import pytree, static
 
+Clock = mcmc_kernel.Clock
 _IMPOSSIBLE = -1e25
 
 
 @pytree
-class Target:
+class ObservedModel:
     """The posterior of a model. Its d unknown parameters are a vector of free coordinates.
 
     `forms` are the model as the kernels compute with it, if that has been worked out in advance.
@@ -32,12 +34,12 @@ class Target:
     coefficients: tuple[tuple[str, int], ...] = static(default=())
 
     @classmethod
-    def prepared(cls, model: Model, y: Array) -> "Target":
+    def prepared(cls, model: Model, y: Array) -> "ObservedModel":
         """The target with its `forms`, which have float64's accuracy where the values are known."""
         forms = reduce(model, y), Centred.of(model)
         return cls(model, jax.device_put(y), forms, tuple(model.components.coefficients.items()))
 
-    def on_cpu(self) -> "Target":
+    def on_cpu(self) -> "ObservedModel":
         """The same target, for a program that is sure to run on a CPU, and so is traced sooner."""
         reduction = dataclasses.replace(self.reduced, cpu_only=True)
         return dataclasses.replace(self, forms=(reduction, self.centred))
@@ -62,12 +64,12 @@ class Target:
         priors = self.model.priors.items()
         return {name: prior.value(coordinates[..., j]) for j, (name, prior) in enumerate(priors)}
 
-    def given(self, coordinates: jax.Array) -> "Target":
+    def given(self, coordinates: jax.Array) -> "ObservedModel":
         """The posterior of the states alone."""
         values, forms = self.values(coordinates), self.forms
         if forms is not None:
             forms = forms[0], dataclasses.replace(forms[1], model=forms[1].model.fix(values))
-        return Target(self.model.fix(values), self.y, forms)
+        return ObservedModel(self.model.fix(values), self.y, forms)
 
     def log_prior(self, coordinates: jax.Array) -> jax.Array:
         """The log density of the coordinates, up to a constant."""
@@ -104,17 +106,7 @@ class Target:
         return jnp.where(present, slope, 0.0), jnp.where(present, curvature, 0.0)
 
 
-class Clock(NamedTuple):
-    """Where a run stands."""
-
-    iteration: jax.Array
-    num_warmup: jax.Array
-
-    @property
-    def adaptation_rate(self) -> jax.Array:
-        """A falling step size for tuning, which is 0 once warm-up is over."""
-        rate = 4 * (self.iteration.astype(float) + 5) ** -0.6
-        return jnp.where(self.iteration < self.num_warmup, rate, 0.0)
+Target = ObservedModel  # its released name, which pickles hold
 
 
 class Draw(NamedTuple):
@@ -135,23 +127,11 @@ class Draw(NamedTuple):
     accepted: dict[str, jax.Array]
 
 
-class Kernel:
-    """A transition of all chains at once that, after warm-up, leaves the posterior unchanged."""
+class Kernel(mcmc_kernel.Kernel[ObservedModel, Draw]):
+    """A kernel on the states and unknown parameters of a dynamic GLM."""
 
-    def validate(self, target: Target) -> None:
+    def validate(self, target: ObservedModel) -> None:
         """Raise `ValueError` for wrong options, or a model that the kernel cannot sample."""
-
-    def init(self, key: Key, target: Target, num_chains: int) -> PyTree:
-        """The state before the first iteration."""
-        raise NotImplementedError
-
-    def step(self, key: Key, state: PyTree, target: Target, clock: Clock) -> tuple[PyTree, Draw]:
-        """One iteration."""
-        raise NotImplementedError
-
-    def details(self, state: PyTree) -> dict[str, jax.Array]:
-        """What warm-up chose."""
-        return {}
 
 
 def log_ratio(new: jax.Array, old: jax.Array) -> jax.Array:

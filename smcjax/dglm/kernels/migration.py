@@ -13,7 +13,7 @@ import numpy as np
 
 from smcjax.dglm.filtering.passes import propagate
 from smcjax.dglm.kernels.adaptive import Chain, State, Tuning, Window
-from smcjax.dglm.kernels.base import Target
+from smcjax.dglm.kernels.base import ObservedModel
 from smcjax.dglm.kernels.reduction import Reduction
 from smcjax.dglm.kernels.whitening import Given, Noise, bias_at, fit_sites, unroll, whiten
 from smcjax.linalg import invert_lower, matvec
@@ -22,7 +22,7 @@ from smcjax.mcmc.walk import Moments, Walk
 NUM_ARRAYS = 25
 
 
-def from_layout_1(arrays: Sequence[Any], fresh: State, target: Target) -> State:
+def from_layout_1(arrays: Sequence[Any], fresh: State, target: ObservedModel) -> State:
     """`arrays` are the leaves of the old state, in their order."""
     coordinates, z_first, z, feedback, bias_first, bias, spread_first, spread, path, _ = arrays[:10]
     mean, deviation, _, _, *walk, log_block_length, log_refresh = arrays[10:20]

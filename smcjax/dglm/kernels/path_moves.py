@@ -17,7 +17,7 @@ from smcjax.dglm.filtering.backward import run_smoother, sample_path
 from smcjax.dglm.filtering.evidence import gather_evidence
 from smcjax.dglm.filtering.passes import propagate
 from smcjax.dglm.filtering.update import Matching
-from smcjax.dglm.kernels.base import Target, accepts, log_ratio
+from smcjax.dglm.kernels.base import ObservedModel, accepts, log_ratio
 from smcjax.dglm.transition import Dynamics
 from smcjax.linalg import cholesky, dot, invert_lower, matmul, matvec, outer, triangularise
 
@@ -65,7 +65,7 @@ def pseudo_inverse(loading: jax.Array) -> tuple[jax.Array, jax.Array]:
     return matmul(inverse.T, matmul(inverse, loading.T)), jnp.diag(root)
 
 
-def disturbances(target: Target, path: jax.Array) -> jax.Array:
+def disturbances(target: ObservedModel, path: jax.Array) -> jax.Array:
     """The u, (T, k), that lead from each state of the path to the next."""
     system = target.system
     return matvec(pseudo_inverse(system.loading)[0], path[1:] - system.expected(path[:-1]))
@@ -74,7 +74,7 @@ def disturbances(target: Target, path: jax.Array) -> jax.Array:
 def whole_path(
     key: Key,
     path: jax.Array,
-    target: Target,
+    target: ObservedModel,
     moments: Matching,
     log_tilt: Callable[[jax.Array], jax.Array] | None = None,
 ) -> Moved:
@@ -103,13 +103,17 @@ def whole_path(
     return jnp.where(taken, proposed, path), taken.astype(float)
 
 
-def smoothed_marginals(key: Key, path: jax.Array, target: Target, moments: Matching) -> Moved:
+def smoothed_marginals(
+    key: Key, path: jax.Array, target: ObservedModel, moments: Matching
+) -> Moved:
     """Scheme II: each state from its smoothed moments under conjugate updating."""
     proposal = _smoothed(target, moments)
     return _single_moves(key, path, target, lambda _: proposal)
 
 
-def single_disturbances(key: Key, path: jax.Array, target: Target, moments: Matching) -> Moved:
+def single_disturbances(
+    key: Key, path: jax.Array, target: ObservedModel, moments: Matching
+) -> Moved:
     """Scheme III (Gamerman): each disturbance from its conditional in the linearised model.
 
     A disturbance moves every later predictor, so a sweep costs O(T²).
@@ -154,7 +158,9 @@ def single_disturbances(key: Key, path: jax.Array, target: Target, moments: Matc
     return path, jnp.mean(taken, dtype=float)
 
 
-def linearised_conditionals(key: Key, path: jax.Array, target: Target, moments: Matching) -> Moved:
+def linearised_conditionals(
+    key: Key, path: jax.Array, target: ObservedModel, moments: Matching
+) -> Moved:
     """Scheme IV (Gamerman): each state from its conditional in the model linearised at it."""
     system, shape = target.system, (len(target.y), *path.shape[1:] * 2)
     whitener = jnp.broadcast_to(pseudo_inverse(system.loading)[0], shape)
@@ -173,7 +179,7 @@ def linearised_conditionals(key: Key, path: jax.Array, target: Target, moments: 
     return _single_moves(key, path, target, propose)
 
 
-def system_equation(key: Key, path: jax.Array, target: Target, moments: Matching) -> Moved:
+def system_equation(key: Key, path: jax.Array, target: ObservedModel, moments: Matching) -> Moved:
     """Scheme V (Geweke and Tanizaki): each state from the transition."""
     system = target.system
     loadings = jnp.broadcast_to(system.loading, (len(target.y), *system.loading.shape[-2:]))
@@ -183,25 +189,27 @@ def system_equation(key: Key, path: jax.Array, target: Target, moments: Matching
     )
 
 
-def extended_marginals(key: Key, path: jax.Array, target: Target, moments: Matching) -> Moved:
+def extended_marginals(
+    key: Key, path: jax.Array, target: ObservedModel, moments: Matching
+) -> Moved:
     """Scheme VI (Geweke and Tanizaki): each state from the extended Kalman smoother."""
     return smoothed_marginals(key, path, target, "linearised")
 
 
-def random_walk(key: Key, path: jax.Array, target: Target, moments: Matching) -> Moved:
+def random_walk(key: Key, path: jax.Array, target: ObservedModel, moments: Matching) -> Moved:
     """Scheme VII (Geweke and Tanizaki): a random walk with the extended smoother's variance."""
     shape = _smoothed(target, "linearised")
     return _single_moves(key, path, target, lambda path: shape._replace(mean=path[1:]))
 
 
-def _smoothed(target: Target, moments: Matching) -> Proposal:
+def _smoothed(target: ObservedModel, moments: Matching) -> Proposal:
     return jax.vmap(Proposal.of_root)(
         *run_smoother(gather_evidence(target.centred, target.y, moments))
     )
 
 
 def _single_moves(
-    key: Key, path: jax.Array, target: Target, propose: Callable[[jax.Array], Proposal]
+    key: Key, path: jax.Array, target: ObservedModel, propose: Callable[[jax.Array], Proposal]
 ) -> Moved:
     """Move the even times, then the odd ones, which are independent given the others."""
     times = jnp.arange(len(target.y))
@@ -226,7 +234,7 @@ def _single_moves(
     return path.at[0].set(draw_initial(initial_key, path[1], target)), shares.sum()
 
 
-def draw_initial(key: Key, first: jax.Array, target: Target) -> jax.Array:
+def draw_initial(key: Key, first: jax.Array, target: ObservedModel) -> jax.Array:
     """The state before the first observation, from its normal conditional."""
     system, (mean, root) = target.model.system(0), target.model.components.initial()
     whitener = pseudo_inverse(system.loading)[0]

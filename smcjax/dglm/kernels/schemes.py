@@ -12,7 +12,7 @@ from smcjax.annotations import Key
 from smcjax.dglm.filtering.forward import MOMENTS
 from smcjax.dglm.filtering.update import Matching
 from smcjax.dglm.kernels.adaptive import NEWTON_DAMPING, NEWTON_STEPS
-from smcjax.dglm.kernels.base import Clock, Draw, Kernel, Target, accepts, log_ratio
+from smcjax.dglm.kernels.base import Clock, Draw, Kernel, ObservedModel, accepts, log_ratio
 from smcjax.dglm.kernels.path_moves import MOVES, Moved, SchemeName, disturbances, pseudo_inverse
 from smcjax.dglm.kernels.whitening import Given, Noise, Path, fit_sites, unroll, whiten
 from smcjax.dglm.priors import InverseGamma, Prior
@@ -49,7 +49,7 @@ class Scheme(Kernel):
     name: SchemeName = static()
     moments: Matching = static(default="solved")
 
-    def validate(self, target: Target) -> None:
+    def validate(self, target: ObservedModel) -> None:
         require_choice("The scheme", self.name, MOVES)
         require_choice("moments", self.moments, MOMENTS)
         model, singular = target.model, len(target.model.components.noise) < target.model.num_states
@@ -70,10 +70,12 @@ class Scheme(Kernel):
                 'every state a positive variance, or use kernel="adaptive", "I" or "III".'
             )
 
-    def init(self, key: Key, target: Target, num_chains: int) -> Chain:
+    def init(self, key: Key, target: ObservedModel, num_chains: int) -> Chain:
         return _first_chains(key, target, num_chains)
 
-    def step(self, key: Key, state: Chain, target: Target, clock: Clock) -> tuple[Chain, Draw]:
+    def step(
+        self, key: Key, state: Chain, target: ObservedModel, clock: Clock
+    ) -> tuple[Chain, Draw]:
         def step_one(key: Key, chain: Chain) -> tuple[Chain, Draw]:
             path_key, variance_key, walk_key = jax.random.split(key, 3)
             path, share = self._move_path(path_key, chain.path, target.given(chain.coordinates))
@@ -90,12 +92,12 @@ class Scheme(Kernel):
 
         return jax.vmap(step_one)(jax.random.split(key, len(state.path)), state)
 
-    def _move_path(self, key: Key, path: jax.Array, given: Target) -> Moved:
+    def _move_path(self, key: Key, path: jax.Array, given: ObservedModel) -> Moved:
         return MOVES[self.name](key, path, given, self.moments)
 
 
 @functools.partial(jax.jit, static_argnames="num_chains")  # compiled once for all seven schemes
-def _first_chains(key: Key, target: Target, num_chains: int) -> Chain:
+def _first_chains(key: Key, target: ObservedModel, num_chains: int) -> Chain:
     start_key, path_key = jax.random.split(key)
     (centre, coordinates), reduction = target.start(start_key, num_chains), target.reduced
     size, zeros = len(reduction.prior_mean), jnp.zeros(len(target.y))
@@ -124,12 +126,12 @@ def _first_chains(key: Key, target: Target, num_chains: int) -> Chain:
     return Chain(coordinates, paths, jnp.full_like(coordinates, -2.0))
 
 
-def _is_conjugate(target: Target) -> np.ndarray:
+def _is_conjugate(target: ObservedModel) -> np.ndarray:
     noise, priors = target.model.components.noise, target.model.priors
     return np.array([k in noise and isinstance(x, InverseGamma) for k, x in priors.items()], bool)
 
 
-def _draw_variances(key: Key, chain: Chain, target: Target) -> Chain:
+def _draw_variances(key: Key, chain: Chain, target: ObservedModel) -> Chain:
     given, coordinates = target.given(chain.coordinates), chain.coordinates
     u = disturbances(given, chain.path)
     active = jnp.broadcast_to(pseudo_inverse(given.system.loading)[1] > 0, u.shape)
@@ -147,7 +149,7 @@ def _draw_variances(key: Key, chain: Chain, target: Target) -> Chain:
     return chain._replace(coordinates=coordinates)
 
 
-def _walk(key: Key, chain: Chain, target: Target, clock: Clock) -> tuple[Chain, jax.Array]:
+def _walk(key: Key, chain: Chain, target: ObservedModel, clock: Clock) -> tuple[Chain, jax.Array]:
     def log_terms(coordinates: jax.Array) -> tuple[jax.Array, jax.Array]:
         given = target.given(coordinates)
         u, pivots = disturbances(given, chain.path), pseudo_inverse(given.system.loading)[1]

@@ -20,7 +20,7 @@ from smcjax.dglm.filtering.passes import (
     push_covariance,
     push_forward,
 )
-from smcjax.dglm.kernels.base import Target
+from smcjax.dglm.kernels.base import ObservedModel
 from smcjax.dglm.kernels.reduction import MAX_FUSED_TERMS, Reduction
 from smcjax.dglm.transition import Dynamics, Sparsity
 from smcjax.linalg import Array, dot, inverse_root, matmul, matvec
@@ -70,19 +70,19 @@ class Given(NamedTuple):
     """A reduced model at one value of its parameters."""
 
     reduction: Reduction
-    target: Target
+    target: ObservedModel
     dynamics: Dynamics
 
     @classmethod
     def at(cls, reduction: Reduction, coordinates: jax.Array) -> "Given":
-        target = Target(reduction.model, jnp.asarray(reduction.y)).given(coordinates)
+        target = ObservedModel(reduction.model, jnp.asarray(reduction.y)).given(coordinates)
         system = reduction.shear.apply(target.system)
         system = system._replace(offset=system.offset + reduction.offset)
         sparsity = Sparsity.of(target.model.components)
         return cls(reduction, target, Dynamics(system, sparsity, reduction.cpu_only))
 
 
-def fit_sites(target: Target, mean: jax.Array, deviation: jax.Array) -> Sites:
+def fit_sites(target: ObservedModel, mean: jax.Array, deviation: jax.Array) -> Sites:
     """Sites with the average slope and curvature of the likelihood, for η ~ N(mean, deviation²)."""
     nodes = mean[None] + jnp.array(_NODES)[:, None] * jnp.minimum(deviation, _MAX_DEVIATION)[None]
     heights = jax.vmap(target.log_likelihoods)(nodes)
