@@ -112,7 +112,7 @@ class Cubs:
         kernel, count = _Storing(self.kernel, self.store), self.num_chains
         # A sampler is 200 small kernels, and compiling them is most of a first call.
         options = older_emitters, older_emitters
-        return Chains(kernel, self.target, num_warmup, np.int32(thin), count, *options)
+        return Chains(kernel, self.target, num_warmup, np.int32(thin), count, "cubs", *options)
 
 
 def cubs(

@@ -30,6 +30,7 @@ from smcjax.loop import (
 )
 from smcjax.mcmc.kernel import Clock, Kernel, Transition
 from smcjax.pytrees import is_key, pytree, select, static
+from smcjax.refusals import refuse_gradient
 from smcjax.status import Status, first_failure
 
 # A block holds at most so many draws and bytes, after which the host takes them.
@@ -70,7 +71,8 @@ class Sample(NamedTuple):
 class Chains:
     """A kernel on its target. `num_warmup` and `thin` count iterations, and are not compiled in.
 
-    `init_options` and `step_options` give XLA's options for the two programs of a run.
+    `call` is the function that the user called. `init_options` and `step_options` give XLA's
+    options for the two programs of a run.
     """
 
     kernel: Kernel[Any, Transition]
@@ -78,16 +80,17 @@ class Chains:
     num_warmup: ArrayLike
     thin: ArrayLike
     num_chains: int = static()
+    call: str = static()
     init_options: CompilerOptions = static(default=dict)
     step_options: CompilerOptions = static(default=dict)
 
     def init(self, key: Key) -> ChainState:
         """The chains before the first iteration."""
-        return _program(_init, self.init_options)(self, key)
+        return _program(_init, self.init_options)(self._guarded(), key)
 
     def step(self, state: ChainState) -> tuple[ChainState, Transition]:
         """One iteration of every chain."""
-        return _step(self, state)
+        return _step(self._guarded(), state)
 
     def try_step(self, state: ChainState) -> ChainState:
         """The state after `step`, from the program of `run`, so that a pilot compiles nothing."""
@@ -122,7 +125,7 @@ class Chains:
         run = Run(state, outline.no_draws(xp, num_samples), outline.no_acceptances())
         if outline.is_traced:
             require_unwatched(progress, checkpoint)
-            run, _ = run_loop(Partial(_record_in_scan, self), run, length)
+            run, _ = run_loop(Partial(_record_in_scan, self._guarded()), run, length)
         else:
             done, carry = load_checkpoint(checkpoint, (run, schedule if stores_schedule else None))
             if done:
@@ -132,6 +135,9 @@ class Chains:
             run, _ = run_in_pieces(advance, carry, steps, progress, checkpoint, outline.turns)
         rates = {move: xp.asarray(total) / kept for move, total in run.accepted.items()}
         return Sample(run.state, _with_keys(run.draws), rates)
+
+    def _guarded(self) -> "Chains":
+        return refuse_gradient(self.call, self)
 
 
 def on_device(result: PyTree) -> PyTree:

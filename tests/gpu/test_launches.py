@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 
 import smcjax
 from smcjax import dglm, loop
 from smcjax.experiments.benchmarks._programs import PARTICLES, PROGRAMS, volatility
 from smcjax.experiments.machine.launches import has_cuda_compiler, lower_for_a100, measure
+from smcjax.mcmc import driver
 
 pytestmark = pytest.mark.gpu_compile
 
@@ -145,12 +147,20 @@ def test_progress_and_checkpoints_open_no_loop(name, monkeypatch):
     def stop(*arguments):
         raise Piece(*arguments)
 
-    monkeypatch.setattr(loop, "_takes_gpu_paths", lambda carry: True)
+    def stop_unless_a_pilot(*arguments):
+        return advance(*arguments) if arguments[-1] == 1 else stop(driver._block, *arguments)
+
+    advance = driver._advance
+    monkeypatch.setattr(driver, "_advance", stop_unless_a_pilot)
+    for module in (loop, driver):
+        monkeypatch.setattr(module, "takes_gpu_paths", lambda carry: True)
     whole, _ = loop._programs(())
-    monkeypatch.setattr(loop, "_programs", lambda options: (whole, stop))
+    monkeypatch.setattr(loop, "_programs", lambda options: (whole, Partial(stop, loop._advance)))
     with pytest.raises(Piece) as queued:
         IN_PIECES[name]()
-    *arguments, block = queued.value.args
-    launches, _ = measure(lower_for_a100(lambda *xs: loop._advance(*xs, block), *arguments))
+    program, *arguments = queued.value.args
+    count = 2 if program is driver._block else 1
+    sizes, block = arguments[-count:], arguments[-1]
+    launches, _ = measure(lower_for_a100(lambda *xs: program(*xs, *sizes), *arguments[:-count]))
     assert block > 1 and launches.kernels > block
     assert launches.open_loops == 0

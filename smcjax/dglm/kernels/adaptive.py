@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from smcjax.annotations import Key
 from smcjax.dglm.filtering.passes import running_sums
-from smcjax.dglm.kernels.base import Clock, Draw, Kernel, ObservedModel, log_ratio
+from smcjax.dglm.kernels.base import Clock, Draw, Kernel, ObservedModel
 from smcjax.dglm.kernels.reduction import Reduction
 from smcjax.dglm.kernels.whitening import (
     Given,
@@ -25,6 +25,7 @@ from smcjax.dglm.kernels.whitening import (
 )
 from smcjax.inputs import concrete, require_count
 from smcjax.mcmc.walk import Moments, Walk
+from smcjax.metropolis import accepts_at, log_ratio
 from smcjax.platforms import bounded_for, by_platform
 from smcjax.pytrees import pytree, select, take
 
@@ -270,7 +271,7 @@ def _move_blocks(
     path = unroll(given, chain.whitening, white)
 
     totals = take(running_sums(log_ratio(path.log_terms, chain.path.log_terms), blocks), ends)
-    taken = take(jnp.log(random.uniforms[:-1]) < totals, blocks)
+    taken = take(accepts_at(random.uniforms[:-1], totals), blocks)
     # The initial state goes with the first block.
     white = Noise(
         select(taken[0], white.initial, chain.white.initial),
@@ -337,7 +338,7 @@ def _take_turn(
         whitening = whiten(given, fit_sites(given.target, tuning.mean, tuning.deviation))
         proposed = Chain(coordinates, chain.white, whitening, unroll(given, whitening, chain.white))
         total = jnp.sum(log_ratio(proposed.path.log_terms, chain.path.log_terms)) + correction
-        taken = (turn < 0) | (jnp.log(random.uniforms[1]) < total) if count else jnp.bool(True)
+        taken = (turn < 0) | accepts_at(random.uniforms[1], total) if count else jnp.bool(True)
         return select(taken, proposed, chain), jumps, taken
 
     state = lax.cond(turn < 0, _refit, lambda state, _: state, state, reduction)
@@ -345,7 +346,7 @@ def _take_turn(
     chains, jumps, taken = jax.vmap(move_one, (0, 0, None))(own, state.chains, state.tuning)
     tuning, taken = state.tuning, jnp.where(taken & (turn >= 0), 1.0, 0.0).astype(float)
     if count:
-        learns = (turn >= 0) & (clock.iteration < clock.num_warmup)
+        learns = (turn >= 0) & clock.in_warmup
         rate = jnp.where(learns, lax.rsqrt(1 + state.window.size), 0.0)
         tuning = tuning._replace(walk=tuning.walk.learn(column, jumps, taken, rate))
     return State(chains, tuning, state.window), taken

@@ -17,7 +17,6 @@ from smcjax.mcmc import kernel as mcmc_kernel
 from smcjax.pytrees import pytree, static
 
 Clock = mcmc_kernel.Clock
-_IMPOSSIBLE = -1e25
 
 
 @pytree
@@ -132,14 +131,3 @@ class Kernel(mcmc_kernel.Kernel[ObservedModel, Draw]):
 
     def validate(self, target: ObservedModel) -> None:
         """Raise `ValueError` for wrong options, or a model that the kernel cannot sample."""
-
-
-def log_ratio(new: jax.Array, old: jax.Array) -> jax.Array:
-    """new - old, such that a move into an impossible value is refused and one out of it taken."""
-    new, old = (jnp.where(value > _IMPOSSIBLE, value, _IMPOSSIBLE) for value in (new, old))
-    return new - old
-
-
-def accepts(key: Key, log_ratios: jax.Array) -> jax.Array:
-    """The Metropolis decisions. NaN is a refusal."""
-    return jnp.log(jax.random.uniform(key, log_ratios.shape)) < log_ratios

@@ -12,13 +12,13 @@ from smcjax.annotations import Key
 from smcjax.dglm.filtering.forward import MOMENTS
 from smcjax.dglm.filtering.update import Matching
 from smcjax.dglm.kernels.adaptive import NEWTON_DAMPING, NEWTON_STEPS
-from smcjax.dglm.kernels.base import Clock, Draw, Kernel, ObservedModel, accepts, log_ratio
+from smcjax.dglm.kernels.base import Clock, Draw, Kernel, ObservedModel
 from smcjax.dglm.kernels.path_moves import MOVES, Moved, SchemeName, disturbances, pseudo_inverse
 from smcjax.dglm.kernels.whitening import Given, Noise, Path, fit_sites, unroll, whiten
 from smcjax.dglm.priors import InverseGamma, Prior
 from smcjax.inputs import concrete, require_choice
 from smcjax.linalg import dot
-from smcjax.mcmc.walk import WALK_ACCEPTANCE
+from smcjax.mcmc.coordinate_walk import tuned_steps, walk_by_coordinate
 from smcjax.pytrees import pytree, static
 from smcjax.random import gamma
 
@@ -150,22 +150,15 @@ def _draw_variances(key: Key, chain: Chain, target: ObservedModel) -> Chain:
 
 
 def _walk(key: Key, chain: Chain, target: ObservedModel, clock: Clock) -> tuple[Chain, jax.Array]:
-    def log_terms(coordinates: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def log_terms(coordinates: jax.Array) -> jax.Array:
         given = target.given(coordinates)
         u, pivots = disturbances(given, chain.path), pseudo_inverse(given.system.loading)[1]
         log_volume = jnp.sum(jnp.log(jnp.where(pivots > 0, pivots, 1.0)), axis=-1)
         log_likelihoods = given.log_likelihoods(given.system.predictor(chain.path[1:]))
-        return log_likelihoods - 0.5 * dot(u, u) - log_volume, target.log_prior(coordinates)
-
-    def move(chain: Chain, j: jax.Array) -> tuple[Chain, jax.Array]:
-        step_key, accept_key = jax.random.split(jax.random.fold_in(key, j))
-        new = chain.coordinates.at[j].add(jnp.exp(chain.log_steps[j]) * jax.random.normal(step_key))
-        terms, log_priors = jax.vmap(log_terms)(jnp.stack([new, chain.coordinates]))
-        taken = accepts(accept_key, jnp.sum(log_ratio(*terms)) + log_priors[0] - log_priors[1])
-        excess = taken.astype(float) - WALK_ACCEPTANCE
-        log_steps = chain.log_steps.at[j].add(clock.adaptation_rate * excess)
-        return Chain(jnp.where(taken, new, chain.coordinates), chain.path, log_steps), taken
+        terms = log_likelihoods - 0.5 * dot(u, u) - log_volume
+        return jnp.append(terms, target.log_prior(coordinates))
 
     columns = np.flatnonzero(~_is_conjugate(target))
-    chain, taken = lax.scan(move, chain, jnp.asarray(columns))
-    return chain, jnp.mean(taken, dtype=float)
+    walked = walk_by_coordinate(key, log_terms, chain.coordinates, chain.log_steps, columns)
+    log_steps = tuned_steps(chain.log_steps, columns, walked.accepted, clock.adaptation_rate)
+    return Chain(walked.position, chain.path, log_steps), jnp.mean(walked.accepted)
