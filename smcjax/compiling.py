@@ -17,6 +17,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def in_trace() -> bool:
+    """Whether this runs inside `jit` or a compiled loop, where even a constant is traced."""
+    return is_traced(_constant())
+
+
 def older_emitters() -> dict[str, bool | int]:
     """The option for XLA's older CPU emitters, which compile twice as fast and vectorise less."""
     has_both = jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11)
@@ -37,8 +42,7 @@ def jit_with(
 
     @functools.wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Output:
-        # Inside `jit` even a constant is traced, which shows a trace that no argument does.
-        return program(not is_traced((args, kwargs, _constant())))(*args, **kwargs)
+        return program(not (is_traced((args, kwargs)) or in_trace()))(*args, **kwargs)
 
     return call
 

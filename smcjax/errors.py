@@ -1,5 +1,8 @@
 """The library's exception and warnings. Bad input raises a plain `ValueError`."""
 
+import inspect
+import warnings
+
 USE_FLOAT64 = 'enable float64 with jax.config.update("jax_enable_x64", True)'
 
 
@@ -39,3 +42,11 @@ class CollapseWarning(RunWarning):
     >>> caught[0].category.__name__, int(result.collapsed_at)
     ('CollapseWarning', 2)
     """
+
+
+def warn_caller(warning: Warning) -> None:
+    """Issue a warning from the line of the user's call, however deep in the library it arose."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("smcjax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)

@@ -3,7 +3,6 @@
 import inspect
 import numbers
 import operator
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -14,7 +13,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from smcjax.annotations import Key, LogWeights, PyTree, Series
-from smcjax.errors import USE_FLOAT64, RunWarning
+from smcjax.errors import USE_FLOAT64, RunWarning, warn_caller
 
 # What rounding to float32 takes from a series, as a share of its typical step.
 _NEGLIGIBLE_ROUNDING, _TOLERABLE_ROUNDING = 1e-4, 0.02
@@ -139,11 +138,11 @@ def split_series(y: Series, keeps_remainder: bool) -> tuple[Series, Series | Non
     if keeps_remainder and lost > _NEGLIGIBLE_ROUNDING:
         return series, jax.tree.map(_remainder, exact), lengths[0]
     if lost > _TOLERABLE_ROUNDING:
-        warnings.warn(
-            f"y is too far from zero for float32: rounding changes it by {lost:.0%} of its typical "
-            f"step. Subtract a constant from it, or {USE_FLOAT64}.",
-            RunWarning,
-            stacklevel=2,
+        warn_caller(
+            RunWarning(
+                f"y is too far from zero for float32: rounding changes it by {lost:.0%} of its "
+                f"typical step. Subtract a constant from it, or {USE_FLOAT64}."
+            )
         )
     return series, None, lengths[0]
 
@@ -161,6 +160,13 @@ def checked_observation(y: PyTree) -> PyTree:
     if is_array and not np.count_nonzero(np.isinf(np.asarray(y))):
         return y
     return jax.tree.map(lambda leaf: _finite(_as_numbers(leaf)), y, is_leaf=_is_list)
+
+
+def rounded_off(y: PyTree) -> PyTree:
+    """What storing one observation takes from it, in the shape of `checked_observation(y)`."""
+    if isinstance(y, float):
+        return np.float64(0 if jax.config.jax_enable_x64 or y != y else y - float(np.float32(y)))  # type: ignore[attr-defined]
+    return jax.tree.map(lambda leaf: _remainder(_as_numbers(leaf)), y, is_leaf=_is_list)
 
 
 def _is_list(node: object) -> bool:

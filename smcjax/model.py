@@ -99,8 +99,9 @@ class StateSpaceModel(Model):
     def recentred(self, y: Series) -> tuple["StateSpaceModel", PyTree, PyTree]:
         """Optional, for float32: the model of x - a and y - b, with the origins a and b.
 
-        A run over a whole series then works near zero, where small steps are not rounded away,
-        and reports in the original coordinates. The values in `y` may be traced, or NaN.
+        Every method then works near zero, where small steps are not rounded away, and reports in
+        the original coordinates. The values in `y` may be traced, or NaN. A method that cannot see
+        the whole series passes one row.
         """
         raise _undefined(self, "recentred")
 
@@ -176,6 +177,14 @@ class Wrapper(DynamicSystem):
 
     def validate(self, y: Series | None) -> None:
         self.wrapped.validate(y)
+
+    def for_series(self, y: Series) -> DynamicSystem:
+        """Optional, for a wrapper that needs all of y: the system to run on this series.
+
+        It is called before each run, from the innermost wrapper outwards, and after any recentring
+        of the model and `y`. Calls that take one observation at a time refuse such a wrapper.
+        """
+        return self
 
     def init(self, key: Key) -> PyTree:
         return self._system().init(key)

@@ -13,8 +13,9 @@ from jax.typing import ArrayLike
 
 from smcjax.annotations import Key, PyTree, Scalar
 from smcjax.covariates import Coverage, find_coverage
-from smcjax.model import DynamicSystem, Model, unwrap
+from smcjax.model import DynamicSystem, Model, Step, unwrap
 from smcjax.partition import Packed, is_numeric
+from smcjax.status import Status, as_status
 
 _Model = TypeVar("_Model", bound=Model)
 
@@ -67,6 +68,18 @@ def require_scalar(what: str, value: ArrayLike) -> None:
             "Sum over the components, and check the shape of y. If y holds several independent "
             "series, pass smcjax.panel([y1, y2, ...]) to log_likelihood, fit or pmmh."
         )
+
+
+def checked_step(step: Step) -> Step:
+    """Check what `extend` returned, and give its weights the types that a loop can carry."""
+    if not isinstance(step, Step):
+        raise ValueError(f"extend must return a smcjax.Step, got {type(step).__name__}.")
+    for field in ("log_weight", "log_ratio", "status"):
+        require_scalar(f"Step.{field}", getattr(step, field))
+    # None keeps the status out of the compiled program of a system that never sets it.
+    status = None if step.status is Status.OK else as_status(step.status)
+    log_weight, log_ratio = jnp.asarray(step.log_weight, float), jnp.asarray(step.log_ratio, float)
+    return Step(step.stream, log_weight, log_ratio, status)  # type: ignore[arg-type]
 
 
 def require_same_shapes(later: str, new: PyTree, first: str, old: PyTree) -> None:

@@ -21,15 +21,15 @@ from smcjax.inputs import (
     concrete,
     require_between,
     require_choice,
-    split_series,
 )
 from smcjax.model import DynamicSystem, Model
 from smcjax.options import Estimator, Generator
 from smcjax.partition import Packed, Skeleton, partition
 from smcjax.pytrees import pytree
-from smcjax.sequential.drivers import run_as_is
+from smcjax.sequential.engine import Engine
 from smcjax.sequential.filter import ParticleFilter
-from smcjax.sequential.precision import warn_if_too_coarse
+from smcjax.sequential.origins import Data
+from smcjax.sequential.prepare import prepare
 from smcjax.status import warn_if_failed
 from smcjax.weights.resampling import Resampler
 from smcjax.weights.schedules import DEFAULT_SCHEDULE, Schedule
@@ -170,16 +170,12 @@ def estimate(
     if jnp.ndim(discount):
         raise ValueError(f"discount must be one number, got shape {jnp.shape(discount)}.")
     sampler = ParticleFilter.of(model, num_particles, **filter_options)
-    y, remainder, length = split_series(y, sampler.propagator.can_recentre)
-    propagator, y = sampler.propagator.for_series(y, length).recentred(y, remainder)
     # The likelihood does not depend on the origin, and no state is reported.
-    sampler = sampler._with(dataclasses.replace(propagator, origin=None))
-    leaves, skeleton = partition((propagator.system, y))
+    prepared = prepare(model, y, pathwise=False).without_origin()
+    leaves, skeleton = partition((prepared.system, prepared.y))
+    hollow = _holding(Engine.of(sampler, prepared), None, None)
     rate = None if concrete(discount) == 1 else discount
-    result = _estimate(estimator, skeleton, leaves, _with_system(sampler, None), as_key(key), rate)
-    if concrete(result.status) is not None and not propagator.can_recentre:
-        warn_if_too_coarse(model, y)
-    return result
+    return _estimate(estimator, skeleton, leaves, hollow, as_key(key), rate)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -187,11 +183,11 @@ def _estimate(
     estimator: Estimator,
     skeleton: Skeleton,
     leaves: list,
-    sampler: ParticleFilter,
+    engine: Engine,
     key: Key,
     _: ArrayLike | None,
 ) -> Likelihood:
-    return _value(skeleton, leaves, sampler, key)
+    return _value(skeleton, leaves, engine, key)
 
 
 @functools.partial(_estimate.defjvp, symbolic_zeros=True)
@@ -208,10 +204,8 @@ def _estimate_jvp(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _value(skeleton: Skeleton, leaves: list, sampler: ParticleFilter, key: Key) -> Likelihood:
-    system, y = skeleton.fill(leaves)
-    result = run_as_is(_with_system(sampler, system), key, y)
-    return Likelihood.of(result)
+def _value(skeleton: Skeleton, leaves: list, engine: Engine, key: Key) -> Likelihood:
+    return Likelihood.of(_holding(engine, *skeleton.fill(leaves)).run(key))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -220,18 +214,18 @@ def _value_and_score(
     skeleton: Skeleton,
     moving: tuple[bool, ...],
     leaves: list,
-    sampler: ParticleFilter,
+    engine: Engine,
     key: Key,
     discount: jax.Array | None,
 ) -> tuple[Likelihood, list[jax.Array]]:
     system, y = skeleton.fill(leaves)
     chosen = choose_estimator(estimator, system, y, moving)
 
-    def build(params: list[jax.Array]) -> tuple[ParticleFilter, PyTree]:
+    def build(params: list[jax.Array]) -> Engine:
         given = iter(params)
         pairs = zip(leaves, moving, strict=True)
         system, y = skeleton.fill(next(given) if moves else leaf for leaf, moves in pairs)
-        return _with_system(sampler, under_estimator(chosen, system)), y
+        return _holding(engine, under_estimator(chosen, system), y)
 
     state, score = filter_and_score(build, _those(leaves, moving), key, discount)
     score = [jnp.where(state.tally.ok, part, jnp.nan) for part in score]
@@ -244,5 +238,7 @@ def _those(items: list, chosen: tuple[bool, ...]) -> list:
     return [item for item, wanted in zip(items, chosen, strict=True) if wanted]
 
 
-def _with_system(sampler: ParticleFilter, system: DynamicSystem | None) -> ParticleFilter:
-    return sampler._with(dataclasses.replace(sampler.propagator, system=system))  # type: ignore[arg-type]
+def _holding(engine: Engine, system: DynamicSystem | None, y: Series | None) -> Engine:
+    """The engine with the parts that may be differentiated taken out, or put back."""
+    prepared = dataclasses.replace(engine.prepared, system=system, data=Data(y))  # type: ignore[arg-type]
+    return dataclasses.replace(engine, prepared=prepared)

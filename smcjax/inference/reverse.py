@@ -24,15 +24,14 @@ from smcjax.inference.estimators import Replay
 from smcjax.inputs import PyTree
 from smcjax.loop import Keep, repeat
 from smcjax.pytrees import select, take
-from smcjax.sequential import drivers
-from smcjax.sequential.filter import ParticleFilter
+from smcjax.sequential.engine import Engine, noting_dwindling
 from smcjax.sequential.records import history
 from smcjax.sequential.state import EXTEND, START, FilterState
 from smcjax.sequential.streams import Streams
 from smcjax.weights.truncation import log_increments
 
-Build: TypeAlias = Callable[[PyTree], tuple[ParticleFilter, PyTree]]
-"""The filter and the series, as functions of the parameters."""
+Build: TypeAlias = Callable[[PyTree], Engine]
+"""The filter on its model and series, as a function of the parameters."""
 
 # Blocks are longer than √T while they fit in this, since the last block need not be run twice.
 _FREE_BYTES = 2**22
@@ -60,14 +59,15 @@ def filter_and_score(
     build: Build, params: PyTree, key: jax.Array, discount: jax.Array | None
 ) -> tuple[FilterState, PyTree]:
     """The filter's last state, and the gradient of its log likelihood in `params`."""
-    sampler, y = build(params)
-    recording = dataclasses.replace(sampler.propagator, record=history())
-    sampler = dataclasses.replace(sampler, propagator=recording)
-    length = len(jax.tree.leaves(y)[0])
-    first_state = drivers.first_state(sampler, key, None)
+    engine = build(params)
+    recording = dataclasses.replace(engine.sampler.propagator, record=history())
+    engine = dataclasses.replace(
+        engine, sampler=dataclasses.replace(engine.sampler, propagator=recording)
+    )
+    length, first_state = engine.prepared.length, engine.init(key)
 
     def step(state: FilterState) -> tuple[FilterState, _Row]:
-        after, info = drivers.plain_step(sampler, state, take(y, state.seen))
+        after, info = engine.step(state, state.seen)
         log_weights = None if discount is None else state.relative_log_weights
         return after, _Row(state.particles, log_weights, info.record.ancestors, info.fired)
 
@@ -114,7 +114,7 @@ def filter_and_score(
     saved, _, adjoint = lax.fori_loop(jnp.int32(0), jnp.int32(2 * last + 1), visit, carry)
     score = _through_start(build, params, first_state.seeds[START], adjoint)
     last_state = jax.tree.map(lambda rows: rows[-1], saved)
-    return drivers.noting_dwindling(first_state.particles, last_state), score
+    return noting_dwindling(recording, first_state.streams, last_state), score
 
 
 def _at_the_end(params: PyTree, state: FilterState) -> _Adjoint:
@@ -137,12 +137,13 @@ def _through_step(
     leaves, layout = jax.tree.flatten(take(row.parents, _living(row.ancestors, adjoint)))
 
     def extend(params: PyTree, inexact: list[jax.Array]) -> tuple[list[jax.Array], jax.Array]:
-        sampler, y = build(params)
+        engine = build(params)
+        sampler = engine.filter
         moving = iter(inexact)
         copies = jax.tree.unflatten(layout, [next(moving) if _inexact(x) else x for x in leaves])
         replay = dataclasses.replace(sampler.propagator, system=Replay(sampler.propagator.system))
         pairs = Streams((copies, _living(children, adjoint)), None)
-        step = replay.extend(seed, numbers, pairs, take(y, t), t)
+        step = replay.extend(seed, numbers, pairs, engine.prepared.row(t), t)
         increments = log_increments(step, sampler.truncation, sampler.num_particles)
         return _inexact(step.stream.particles[0]), increments
 
@@ -174,7 +175,7 @@ def _through_start(build: Build, params: PyTree, seed: jax.Array, adjoint: _Adjo
     numbers = _living(jnp.arange(len(adjoint.shares), dtype=jnp.int32), adjoint)
 
     def start(params: PyTree) -> list[jax.Array]:
-        return _inexact(build(params)[0].propagator.start(seed, numbers).particles)
+        return _inexact(build(params).filter.propagator.start(seed, numbers).particles)
 
     (score,) = jax.vjp(start, params)[1](adjoint.particles)
     return jax.tree.map(jnp.add, adjoint.params, score)

@@ -15,6 +15,7 @@ from smcjax.model import Model
 from smcjax.options import Generator
 from smcjax.pytrees import pytree, static, take
 from smcjax.sequential.filter import ParticleFilter
+from smcjax.sequential.frames import Frame
 from smcjax.sequential.records import RecordLike
 from smcjax.sequential.results import FilterResult, Start
 from smcjax.sequential.selection import resample_if_due
@@ -149,7 +150,8 @@ class LocalMonteCarlo(ParticleFilter):
         """Draw pairs from the streams of `state`, and keep them or the weights that they imply."""
         if keys is not None or population.pinned is not None:
             raise ValueError("A local step draws its own trials: it takes no keys and no pin.")
-        trials = Trials.of(self.propagator, state, y)
+        frame = Frame.of(self.propagator, state, y)
+        trials = Trials.of(frame.propagator, frame.entered_state(), frame.y)
         pairs, log_weights, status = self.method.draw(trials, self.num_draws, self.resampler)
         log_weights = log_weights + trials.first.log_scale
         log_mean = summarise(log_weights).log_mean
@@ -176,7 +178,10 @@ class LocalMonteCarlo(ParticleFilter):
         # However a pair was chosen, it stands for w u, so the score is the derivative of that.
         new_weights = new_weights + tangent_only(pairs.log_targets)
         fired, log_odds = due & state.tally.ok, lax.stop_gradient(estimated)
-        return Population(pairs.streams, new_weights, pairs.parents, fired, status, log_odds)
+        streams = frame.leave(pairs.streams)
+        return Population(
+            streams, new_weights, pairs.parents, fired, status, log_odds, anchor=frame.anchor
+        )
 
 
 def _frequencies(parents: jax.Array, log_weights: jax.Array, count: int) -> jax.Array:

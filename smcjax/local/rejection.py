@@ -18,6 +18,7 @@ from smcjax.model_checks import require_scalar
 from smcjax.platforms import while_in_rounds
 from smcjax.pytrees import mixed, pytree, take
 from smcjax.sequential.adapters import fill_missing
+from smcjax.sequential.origins import shift
 from smcjax.status import Status
 from smcjax.weights.cumulative import prefix
 from smcjax.weights.resampling import Resampler
@@ -76,7 +77,7 @@ class _PairRejection(LocalMethod):
     max_attempts: int | None
 
     def draw(self, trials: Trials, num_draws: int, resampler: Resampler) -> Draws:
-        missing, y = fill_missing(trials.y)
+        missing, y = fill_missing(shift(trials.y, trials.propagator.data_origin))
         log_bound = self.log_bound(y, trials.state.seen)
         require_scalar("log_bound", log_bound)
         log_bound = jnp.where(missing, -jnp.inf, lax.stop_gradient(jnp.asarray(log_bound, float)))

@@ -23,9 +23,9 @@ from smcjax.pytrees import mixed, pytree, static, take
 from smcjax.samplers.chains import Points
 from smcjax.sequential.drivers import first_state, plain_step
 from smcjax.sequential.filter import ParticleFilter
+from smcjax.sequential.origins import shift
 from smcjax.sequential.records import History, Moments, moments
 from smcjax.sequential.state import FilterState
-from smcjax.sequential.streams import shift
 
 # A GPU waits for the host at each turn of a loop of unknown length.
 _STEPS_FOR_A_WAIT = 32

@@ -10,7 +10,7 @@ from jax import lax
 from jax.tree_util import Partial
 
 from smcjax.annotations import Key, PyTree, Series
-from smcjax.inputs import as_function, split_series
+from smcjax.inputs import as_function, as_key
 from smcjax.keys import draw_seeds
 from smcjax.loop import Progress
 from smcjax.model import Model
@@ -18,7 +18,9 @@ from smcjax.platforms import by_platform
 from smcjax.pytrees import select, take
 from smcjax.samplers.hilbert import hilbert_order
 from smcjax.samplers.sobol import MAX_POINTS, point_keys
+from smcjax.sequential.engine import Engine
 from smcjax.sequential.filter import ParticleFilter
+from smcjax.sequential.prepare import prepare
 from smcjax.sequential.records import Feature, RecordLike, features
 from smcjax.sequential.results import FilterResult
 from smcjax.sequential.selection import first_stage
@@ -75,9 +77,7 @@ def sqmc(
     )
     if sampler.num_particles > MAX_POINTS:
         raise ValueError(f"num_particles must be at most {MAX_POINTS:,}, got {num_particles:,}.")
-    y, remainder, length = split_series(y, sampler.propagator.can_recentre)
-    propagator, y = sampler.propagator.for_series(y, length).recentred(y, remainder)
-    result = replace(sampler, propagator=propagator).run(key, y, progress=progress)
+    result = Engine.of(sampler, prepare(model, y), whole=False).run(as_key(key), None, progress)
     warn_if_failed(result)
     return result
 

@@ -10,6 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
 from smcjax.annotations import Key, PyTree, Scalar, Series
+from smcjax.compiling import is_traced
 from smcjax.jumps import JUMPS, Mark, follow, inner_programs, settle, union
 from smcjax.model import DynamicSystem, unwrap
 from smcjax.partition import Packed, Skeleton, partition
@@ -98,7 +99,9 @@ def describe_jump(system: DynamicSystem, jump: Mark) -> str:
 def refusing_wrong_gradients(system: DynamicSystem, y: Series) -> tuple[DynamicSystem, Series]:
     """The same system and series. Differentiating them raises if the draws would hide a jump."""
     numbers, skeleton = partition((system, y))
-    return skeleton.fill(_guarded(skeleton, numbers))
+    if not is_traced(numbers):
+        return system, y
+    return skeleton.fill(_compiled_guard(skeleton, numbers))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -123,6 +126,10 @@ def _check_derivative(skeleton: Skeleton, inputs: tuple, tangents: tuple) -> tup
         doubt = f"The pathwise gradient is wrong if the model jumps: {cause}. {remedy}"
         warnings.warn(doubt, RunWarning, stacklevel=2)
     return inputs[0], tangents[0]
+
+
+# Compiled, so that a model is read once and not at each call.
+_compiled_guard = jax.jit(_guarded, static_argnums=0)
 
 
 def _as_it_is(system: DynamicSystem) -> DynamicSystem:

@@ -1,11 +1,9 @@
 """Noticing that float32 rounds a model's steps away.
 
-The check is made on the host, after a run. Only particles that lie within a few hundred floats of
+The check is made on the host. Only particles that lie within a few hundred floats of
 one another, or data that do, lead to the real test: a trial of the model's step in float64.
 """
 
-import functools
-import warnings
 from typing import Any
 
 import jax
@@ -13,9 +11,11 @@ import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from smcjax.annotations import Particles, PyTree, Series
-from smcjax.errors import USE_FLOAT64, RunWarning
+from smcjax.compiling import in_trace, is_traced
+from smcjax.errors import USE_FLOAT64, RunWarning, warn_caller
 from smcjax.model import Model, unwrap
 from smcjax.partition import Packed
 from smcjax.pytrees import is_key
@@ -27,43 +27,45 @@ _NARROW, _MOVEMENT = 300, 2
 _MOST_LOST = 0.1  # as a share of a step
 
 
-def warn_if_too_coarse(model: Model, y: Series, particles: Particles | None = None) -> None:
-    """Warn if rounding to float32 takes much of the model's steps. Under a trace it says nothing.
+def warn_if_too_coarse(
+    model: Model, y: Series, particles: Particles | None = None, seen: ArrayLike | None = None
+) -> bool:
+    """Warn if rounding to float32 takes much of the model's steps, and say whether it does.
 
-    `particles` are those after the last observation. Without them, the model's first draws are
-    tried, and only if the data are far from zero.
+    `particles` are those after the last row of `y`, which is the last of `seen` observations.
+    Without them, the model's first draws are tried, and only if the data are far from zero. Under
+    a trace it says nothing.
     """
-    leaves = jax.tree.leaves((model, y, particles))
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-        return
-    length = len(jax.tree.leaves(y)[0])
-    if length < 2 or not any(
-        map(_is_narrow, jax.tree.leaves(y if particles is None else particles))
-    ):
-        return
+    suspects = jax.tree.leaves(y if particles is None else particles)
+    if is_traced(suspects) or not any(map(_is_narrow, suspects)):
+        return False
     packed = Packed.of(as_system(model))
-    particles = _first_draws(packed) if particles is None else particles
-    before = jax.tree.map(_some, particles)
+    if is_traced((packed, y, seen)) or in_trace():
+        return False
+    length = len(jax.tree.leaves(y)[0]) if seen is None else int(np.asarray(seen))
+    if length < 2 and seen is None:
+        return False
+    before = jax.tree.map(_some, _first_draws(packed) if particles is None else particles)
     last_row = jax.tree.map(lambda leaf: np.asarray(leaf)[-1], y)
     with _enable_x64():
         inputs = jax.tree.map(_widen, (packed, before, last_row))
         try:
             trials = jax.device_get(_try_steps(*inputs, length - 1, min(length, _MOST_STEPS)))
         except (TypeError, ValueError):  # a model that names its own float type cannot be tried
-            return
+            return False
     parts = zip(jax.tree.leaves_with_path(before), *map(jax.tree.leaves, trials), strict=True)
     for (path, start), next_step, much_later in parts:
         if start.dtype == np.float32 and (found := _lost_step(start, next_step, much_later)):
-            warnings.warn(
+            message = (
                 f"float32 cannot hold this {type(unwrap(model)).__name__}: the state"
                 f"{jax.tree_util.keystr(path)} is near {found[0]:.3g}, where floats are "
                 f"{np.spacing(np.float32(abs(found[0]))):.2g} apart, so its steps of about "
                 f"{found[1]:.2g} are rounded away. Measure it from an origin near that value, or "
-                f"{USE_FLOAT64}.",
-                RunWarning,
-                stacklevel=3,
+                f"{USE_FLOAT64}."
             )
-            return
+            warn_caller(RunWarning(message))
+            return True
+    return False
 
 
 def _some(rows: jax.Array) -> Any:
@@ -98,22 +100,22 @@ def _first_draws(packed: Packed) -> Particles:
     return jax.vmap(packed.unpack().init)(jax.random.split(jax.random.key(0), _NUM_TRIALS))
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@jax.jit
 def _try_steps(
     packed: Packed, particles: Particles, y: PyTree, t: int, count: int
 ) -> tuple[Particles, Particles]:
     """The particles after one more step like the last, and after `count` of them."""
 
-    def step(carry: tuple[Particles, Particles], i: jax.Array) -> tuple[tuple, None]:
+    def step(i: jax.Array, carry: tuple[Particles, Particles]) -> tuple[Particles, Particles]:
         def extend(key: jax.Array, x: PyTree) -> PyTree:
             new = packed.unpack().extend(key, x, y, jnp.int32(t)).stream
             return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), new, x)
 
         size = len(jax.tree.leaves(particles)[0])
         moved = jax.vmap(extend)(jax.random.split(jax.random.key(i), size), carry[1])
-        return (lax.cond(i == 0, lambda: moved, lambda: carry[0]), moved), None
+        return lax.cond(i == 0, lambda: moved, lambda: carry[0]), moved
 
-    return lax.scan(step, (particles, particles), jnp.arange(count))[0]
+    return lax.fori_loop(0, count, step, (particles, particles))
 
 
 def _lost_step(

@@ -9,14 +9,17 @@ from jax import lax
 
 from smcjax.annotations import Key, PyTree, Series
 from smcjax.collapse import Weighted, first_collapse, has_collapsed
-from smcjax.inputs import as_key, as_series, require_count
+from smcjax.inputs import as_key, require_count
 from smcjax.keys import draw_seeds, key_at
 from smcjax.model import Model
 from smcjax.options import Generator
 from smcjax.platforms import size_by_platform
 from smcjax.printing import Printable, Summary
 from smcjax.pytrees import mixed, pytree, static, take
+from smcjax.refusals import refuse_gradient
 from smcjax.sequential.lanes import Attempts, Stepper, refill
+from smcjax.sequential.origins import shift
+from smcjax.sequential.prepare import prepare
 from smcjax.sequential.records import History, RecordLike, keeps_nothing
 from smcjax.sequential.results import StepInfo
 from smcjax.sequential.streams import Propagator, Streams
@@ -32,6 +35,8 @@ START, EXTEND, ACCEPT, PARENT = range(4)
 
 # Attempt numbers are int32, and lanes draw numbers a little past the limit.
 _MOST_ATTEMPTS = 2**30
+
+_NO_GRADIENT = "the chance of a rejection depends on the parameters, and a derivative would miss it"
 
 
 class RestartPoint(NamedTuple):
@@ -68,6 +73,7 @@ class RejectionState(Tallied, Weighted, Printable):
     seeds: jax.Array
     collapsed_at: jax.Array
     num_particles: int = static()
+    origin: PyTree = None  # the slots hold states less this
 
     @property
     def streams(self) -> Streams:
@@ -75,7 +81,9 @@ class RejectionState(Tallied, Weighted, Printable):
 
     @property
     def particles(self) -> PyTree:
-        return self.streams.particles
+        if self.seen.ndim and self.origin is not None:
+            return jax.vmap(lambda member: member.particles)(self)
+        return shift(self.streams.particles, self.origin)
 
     @property
     def log_weights(self) -> jax.Array:
@@ -133,16 +141,15 @@ class RejectionControl(Printable):
         chunk_size: int | None = None,
     ) -> Self:
         """Check the options, and build the sampler."""
-        y, length = as_series(y)
+        prepared = prepare(model, y, pathwise=False)
         count = require_count("num_particles", num_particles)
         threshold = weight_quantile(0.5) if threshold is None else threshold
         require_schedule(schedule)
-        require_threshold(threshold, length)
+        require_threshold(threshold, prepared.length)
         lanes = _default_lanes(count) if lanes is None else require_count("lanes", lanes)
-        propagator = Propagator.of(model, record, generator, chunk_size=chunk_size)
-        propagator = propagator.for_series(y, length)
+        propagator = Propagator.of(model, record, generator, chunk_size=chunk_size).on(prepared)
         limit = _attempt_limit(max_attempts, count)
-        return cls(propagator, y, schedule, threshold, limit, count, lanes, bool(partial))
+        return cls(propagator, prepared.y, schedule, threshold, limit, count, lanes, bool(partial))
 
     @property
     def length(self) -> int:
@@ -292,12 +299,16 @@ def _init(sampler: RejectionControl, key: Key) -> RejectionState:
         seeds=seeds,
         collapsed_at=jnp.int32(-1),
         num_particles=sampler.num_particles,
+        origin=sampler.propagator.origin,
     )
 
 
 @jax.jit
 def _step(sampler: RejectionControl, state: RejectionState) -> tuple[RejectionState, StepInfo]:
-    sampler = replace(sampler, propagator=_without_gradient(sampler.propagator))
+    sampler = replace(
+        sampler, propagator=refuse_gradient("Rejection control", sampler.propagator, _NO_GRADIENT)
+    )
+    state = _about(sampler.propagator.origin, state)
     t, count = state.seen, sampler._num_slots
     if state.restart_point is not None:
         after_checkpoint = (state.restart_point.t == t) & (t > 0) & state.tally.ok
@@ -320,23 +331,21 @@ def _step(sampler: RejectionControl, state: RejectionState) -> tuple[RejectionSt
     counts |= not keeps_nothing(sampler.propagator.record)
     collapsed = counts & has_collapsed(ess, sampler.num_particles)
     state = replace(state, collapsed_at=first_collapse(state.collapsed_at, collapsed, t))
-    sample = History(state.particles, state.log_weights, None)
+    sample = History(state.streams.particles, state.log_weights, None)
     record = sampler.propagator.measure(sample, state.streams.memory)
     return replace(state, seen=t + 1), StepInfo(increment, ess, due, record)
 
 
-@jax.custom_jvp
-def _without_gradient(propagator: Propagator) -> Propagator:
-    return propagator
+def _about(origin: PyTree, state: RejectionState) -> RejectionState:
+    """A state that was stored with whole particles, as one that holds them less the origin."""
+    if origin is None or state.origin is not None:
+        return state
 
+    def move(node: PyTree) -> PyTree:
+        return node.less(origin) if isinstance(node, Streams) else node
 
-@_without_gradient.defjvp
-def _refuse_gradient(*_: object) -> tuple[Propagator, Propagator]:
-    raise ValueError(
-        "Rejection control cannot be differentiated: the chance of a rejection depends on the "
-        "parameters, and a derivative would miss it. Use smcjax.log_likelihood for the score, or "
-        "pass jax.lax.stop_gradient(model)."
-    )
+    moved = jax.tree.map(move, state, is_leaf=lambda node: isinstance(node, Streams))
+    return replace(moved, origin=origin)
 
 
 def _default_lanes(num_particles: int) -> int:

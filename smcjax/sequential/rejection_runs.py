@@ -9,12 +9,13 @@ from jax import lax
 from jax.tree_util import Partial
 
 from smcjax.annotations import Key, PyTree, Series
-from smcjax.inputs import as_key, split_series
+from smcjax.inputs import as_key
 from smcjax.loop import Progress, half_of, run_loop
 from smcjax.model import Model
 from smcjax.options import Generator
 from smcjax.pytrees import take
-from smcjax.sequential.precision import warn_if_too_coarse
+from smcjax.refusals import refuse_gradient
+from smcjax.sequential.prepare import prepare
 from smcjax.sequential.records import Feature, RecordLike, as_record, features
 from smcjax.sequential.rejection import EXTEND, START, RejectionControl, RejectionState
 from smcjax.sequential.results import RejectionResult, StepInfo, common_fields
@@ -76,11 +77,10 @@ def rejection_control(
     >>> result.checkpoints.tolist()
     [False, True, False]
     """
-    recentres = Propagator.of(model).can_recentre
-    y, remainder, _ = split_series(y, recentres)
+    prepared = prepare(model, y, pathwise=False)
     sampler = RejectionControl.of(
         model,
-        y,
+        prepared,
         num_particles,
         schedule=schedule,
         threshold=threshold,
@@ -92,10 +92,9 @@ def rejection_control(
         chunk_size=chunk_size,
     )
     drive = _compiled_run if progress is None else _run
-    result = drive(sampler, as_key(key), bool(pilot), remainder, progress)
+    result = drive(sampler, as_key(key), bool(pilot), progress)
     warn_if_failed(result)
-    if not recentres:
-        warn_if_too_coarse(model, y, result.particles)
+    prepared.check_precision(result.particles)
     return result
 
 
@@ -116,12 +115,14 @@ def replay_paths(model: Model, y: Series, result: RejectionResult, of: Feature =
             "replay_paths needs a result of full rejection control. Otherwise, use "
             "record=smcjax.delayed(lag), or smcjax.trace_paths for a particle filter."
         )
-    propagator = Propagator.of(model, generator=result.generator)
-    y, remainder, length = split_series(y, propagator.can_recentre)
-    if (length,) != result.ess.shape:
-        raise ValueError(f"y has {length} observations, but the result is for {result.ess.shape}.")
-    propagator, y = propagator.for_series(y, length).recentred(y, remainder)
-    return _replay(propagator, y, result.seeds, result.attempt_numbers, of)
+    prepared = prepare(model, y, pathwise=False)
+    if (prepared.length,) != result.ess.shape:
+        raise ValueError(
+            f"y has {prepared.length} observations, but the result is for {result.ess.shape}."
+        )
+    propagator = Propagator.of(model, generator=result.generator).on(prepared)
+    propagator = refuse_gradient("replay_paths", propagator)
+    return _replay(propagator, prepared.y, result.seeds, result.attempt_numbers, of)
 
 
 @functools.partial(jax.jit, static_argnames="of")
@@ -140,11 +141,8 @@ def _run(
     sampler: RejectionControl,
     key: Key,
     pilot: bool,
-    remainder: Series | None,
     progress: Progress | None,
 ) -> RejectionResult:
-    propagator, y = sampler.propagator.recentred(sampler.y, remainder)
-    sampler = replace(sampler, propagator=propagator, y=y)
     if not pilot:
         return _finish(sampler, *_drive(sampler, sampler.init(key), progress))
     pilot_key, key = jax.random.split(key)

@@ -182,7 +182,7 @@ def common_fields(
     state: "FilterState | RejectionState", steps: StepInfo, propagator: Propagator
 ) -> dict[str, PyTree]:
     """The fields of `Result`, from a sampler's last state and the reports of its steps."""
-    last = History(propagator.whole(state.particles), state.log_weights, None)
+    last = History(propagator.whole(state.streams.particles), state.log_weights, None)
     return {
         "log_likelihood": state.log_likelihood,
         "log_likelihood_increments": steps.log_likelihood_increment,

@@ -6,7 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from smcjax.annotations import Indices, LogWeights, PyTree, Scalar
+from smcjax.model import defines
 from smcjax.sequential.ancestors import ancestors_if_due
+from smcjax.sequential.frames import Frame
 from smcjax.sequential.state import SELECT, FilterState, Population
 from smcjax.sequential.streams import Propagator, Streams, reweigh
 from smcjax.status import Status, as_status
@@ -37,9 +39,10 @@ class FirstStage(NamedTuple):
 
 def first_stage(propagator: Propagator, state: FilterState, y: PyTree) -> FirstStage | None:
     """The weights by which to choose parents for `y`, if the system has a look-ahead."""
-    guess = propagator.look_ahead(state.streams, y, state.seen)
-    if guess is None:
+    if not defines(propagator.system, "log_look_ahead"):
         return None
+    frame = Frame.of(propagator, state, y)
+    guess = frame.propagator.look_ahead(frame.enter(state.streams), frame.y, state.seen)
     guess, log_weights = lax.stop_gradient((guess, state.relative_log_weights))
     log_scale, ess = summarise(reweigh(log_weights, guess))
     status = as_status(jnp.where(jnp.isnan(log_scale), Status.MODEL_NAN, Status.OK))

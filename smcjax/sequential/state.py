@@ -38,6 +38,7 @@ class Population(NamedTuple):
         log_odds: The log weights, of mean weight 1, by which the ancestors were drawn, if they
             are not the filter's own.
         pinned: The state that particle 0 is to have after mutation, or None.
+        anchor: What the next state is to remember of the data, for a model that has `recentred`.
 
     >>> import jax, smcjax
     >>> model = smcjax.models.StochasticVolatility(mu=-1.0, phi=0.9, sigma=0.2)
@@ -53,6 +54,7 @@ class Population(NamedTuple):
     status: Scalar | int = Status.OK.value
     log_odds: LogWeights | None = None
     pinned: PyTree = None
+    anchor: jax.Array | None = None
 
     @property
     def particles(self) -> Particles:
@@ -84,6 +86,8 @@ class FilterState(Tallied, Weighted, Printable):
     seeds: jax.Array
     collapsed_at: Scalar
     genealogy: Genealogy | None
+    # The first values seen online, from which a model that has `recentred` chooses its origin.
+    anchor: jax.Array | None = None
 
     @property
     def particles(self) -> Particles:

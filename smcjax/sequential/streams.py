@@ -12,28 +12,45 @@ from smcjax.annotations import Indices, Key, LogWeights, Particles, PyTree, Scal
 from smcjax.covariates import Coverage
 from smcjax.inputs import require_choice
 from smcjax.keys import GENERATORS, key_at, with_generator
-from smcjax.model import DynamicSystem, Model, Step, defines, rewrap, unwrap
-from smcjax.model_checks import (
-    TrialStep,
-    as_state,
-    inspect_step,
-    require_same_shapes,
-    require_scalar,
-)
+from smcjax.model import DynamicSystem, Model, Step
+from smcjax.model_checks import as_state, checked_step, needs_promotion, promote, require_scalar
 from smcjax.options import Generator
 from smcjax.parallel.chunks import as_chunk_size, map_in_chunks
 from smcjax.parallel.devices import device_mesh, spread
 from smcjax.pytrees import mixed, pytree, static
-from smcjax.sequential.adapters import Promoted, adapter_of, as_system
+from smcjax.sequential.adapters import adapter_of, as_system
+from smcjax.sequential.origins import (
+    Centred,
+    Data,
+    can_recentre,
+    centre,
+    offsets_from,
+    shift,
+    split_sum,
+)
+from smcjax.sequential.prepare import Prepared, inspected
 from smcjax.sequential.records import History, Record, RecordLike, as_record
 from smcjax.status import Status, as_status
 
 
 class Streams(NamedTuple):
-    """N streams: the model's part, and what the record asks them to remember."""
+    """N streams: the model's part, and what the record asks them to remember.
+
+    Whole states of a recentred model come with the `remainder` that rounding took from them.
+    """
 
     particles: Particles
     memory: PyTree
+    remainder: Particles | None = None
+
+    def less(self, origin: PyTree) -> "Streams":
+        """Whole states as offsets from an origin."""
+        return Streams(offsets_from(origin, self.particles, self.remainder), self.memory)
+
+    def plus(self, origin: PyTree) -> "Streams":
+        """Offsets from an origin as whole states."""
+        particles, remainder = split_sum(self.particles, origin)
+        return Streams(particles, self.memory, remainder)
 
 
 @pytree
@@ -41,6 +58,7 @@ class Propagator:
     """A system, vectorised. A stream's randomness depends only on (seed, t, its number).
 
     With an `origin`, the streams hold states less that origin, and records see whole states.
+    With `centred`, they hold whole states, which a `Frame` moves by that system.
     """
 
     system: DynamicSystem = mixed()
@@ -51,6 +69,9 @@ class Propagator:
     prepared: bool = static(default=False)
     horizon: int | None = static(default=None)
     chunk_size: int | None = static(default=None)
+    data_origin: PyTree = None
+    centred: Centred | None = None
+    data_remainder: PyTree = None
 
     @classmethod
     def of(
@@ -67,6 +88,28 @@ class Propagator:
         size = as_chunk_size(chunk_size)
         return cls(as_system(model), as_record(record), generator, mesh, chunk_size=size)
 
+    def on(self, prepared: Prepared) -> Self:
+        """Ready to move offsets from the origin of a prepared model."""
+        return self.framing(prepared).about_origin()
+
+    def framing(self, prepared: Prepared) -> Self:
+        """Ready for a prepared model, in streams that hold whole states."""
+        centred = Centred(prepared.system, prepared.origin, prepared.data_origin)
+        return replace(self, centred=centred, prepared=True, horizon=prepared.horizon)
+
+    def about_origin(self) -> Self:
+        """From whole states to offsets."""
+        if (centred := self.centred) is None:
+            return self
+        return replace(
+            self,
+            system=centred.system,
+            origin=centred.origin,
+            data_origin=centred.data_origin,
+            centred=None,
+            data_remainder=None,
+        )
+
     def for_series(self, y: Series, length: int) -> Self:
         """Ready for a run on `y` up to t = length - 1. Raises what can be known to be wrong."""
         self.system.validate(y)
@@ -79,23 +122,22 @@ class Propagator:
         """Ready for steps on observations shaped like `y`, and how many of them it can take."""
         if self.prepared:
             return self, Coverage()
-        found = inspect_step(_trial_step, self.system, y)
-        system = self.system if found.dtypes is None else Promoted(self.system, found.dtypes)
-        ready = replace(self, system=system, prepared=True, horizon=found.coverage.horizon)
-        return ready, found.coverage
+        system, coverage = inspected(self.system, y)
+        return replace(self, system=system, prepared=True, horizon=coverage.horizon), coverage
 
     @property
     def can_recentre(self) -> bool:
         """Whether the model offers an origin, and nothing else sees its states."""
-        adapter = adapter_of(self.system)
-        return adapter is not None and defines(adapter.model, "recentred")
+        return can_recentre(self.system)
 
     def recentred(self, y: Series, remainder: Series | None = None) -> tuple[Self, Series]:
         """The propagator and the series about the model's origin, if it can have one.
 
         `remainder` is what rounding took from `y`, which is put back once `y` is small.
         """
-        return _recentre(self, y, remainder) if self.can_recentre else (self, y)
+        centred = centre(self.system, y)
+        moved = replace(self, system=centred.system, origin=centred.origin)
+        return moved, Data(y, remainder).less(centred.data_origin)
 
     def whole(self, particles: Particles) -> Particles:
         """Particles, or one particle, in the model's own coordinates."""
@@ -111,11 +153,34 @@ class Propagator:
 
     def start(self, seed: Seed, numbers: Indices) -> Streams:
         """New streams, before any data."""
+        if self.centred is not None:
+            return self.about_origin().start(seed, numbers).plus(self.centred.origin)
 
         def draw(generator: str) -> Particles:
             return self.each(lambda n: self.system.init(key_at(seed, 0, n, generator)))(numbers)
 
         return self.adopt(with_generator(self.generator, draw))
+
+    def resume(self, particles: Particles) -> Streams:
+        """Streams from whole states that the user gave."""
+        streams = self.adopt(shift(self.promoted(particles), self.origin, sign=-1))
+        if self.centred is None:
+            return streams
+        return streams._replace(remainder=jax.tree.map(jnp.zeros_like, streams.particles))
+
+    def promoted(self, particles: Particles) -> Particles:
+        """Given particles, with their integers as floats where the model's own become floats."""
+        if all(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in jax.tree.leaves(particles)):
+            return particles
+        own = jax.eval_shape(lambda: self.about_origin().system.init(jax.random.key(0)))
+        is_alike = len({jax.tree.structure(own), jax.tree.structure(particles)}) == 1
+        return (
+            promote(particles, own) if is_alike and needs_promotion(particles, own) else particles
+        )
+
+    def offsets(self, streams: Streams) -> Particles:
+        """The states with all their digits: less the origin, if there is one."""
+        return (streams if self.centred is None else streams.less(self.centred.origin)).particles
 
     def adopt(self, particles: Particles) -> Streams:
         """Streams from given particles."""
@@ -159,10 +224,8 @@ class Propagator:
         )
         return step._replace(stream=pinned[0], log_weight=pinned[1])
 
-    def look_ahead(self, streams: Streams, y: PyTree, t: Scalar) -> LogWeights | None:
-        """The system's guess of each incremental log weight, if it makes one."""
-        if not defines(self.system, "log_look_ahead"):
-            return None
+    def look_ahead(self, streams: Streams, y: PyTree, t: Scalar) -> LogWeights:
+        """The system's guess of each incremental log weight."""
 
         def guess(particle: PyTree) -> Scalar:
             value = self.system.log_look_ahead(y, particle, t)
@@ -178,17 +241,10 @@ class Propagator:
         return as_status(jnp.where(t < self.horizon, Status.OK, Status.OUT_OF_DATA))
 
     def _extend_one(self, key: Key, old: Streams, y: PyTree, t: Scalar) -> Step:
-        step = _conform(self.system.extend(key, old.particles, y, t))
+        step = checked_step(self.system.extend(key, old.particles, y, t))
         stream = as_state("extend", step.stream, "init", old.particles)
         memory = self.record.remember(old.memory, self.whole(stream))
         return step._replace(stream=Streams(stream, memory))
-
-
-def shift(tree: PyTree, origin: PyTree, sign: int = 1) -> PyTree:
-    """A tree plus or minus an origin, which lacks its leading axes. None moves nothing."""
-    if origin is None:
-        return tree
-    return jax.tree.map(lambda x, o: x + sign * jnp.broadcast_to(o, x.shape), tree, origin)
 
 
 def reweigh(log_weights: LogWeights, log_increments: ArrayLike) -> LogWeights:
@@ -201,32 +257,3 @@ def reported_status(step: Step, log_weights: LogWeights) -> jax.Array:
     if step.status is None:
         return jnp.zeros(log_weights.shape, jnp.int32)
     return jnp.where(log_weights == -jnp.inf, as_status(Status.OK), as_status(step.status))
-
-
-@jax.jit
-def _recentre(propagator: Propagator, y: Series, remainder: Series | None) -> tuple:
-    model, state_origin, data_origin = unwrap(propagator.system).recentred(y)  # type: ignore[attr-defined]
-    y = shift(jax.tree.map(lambda leaf: leaf.astype(float), y), data_origin, sign=-1)
-    if remainder is not None:  # the barrier keeps XLA from adding two constants first
-        y = jax.tree.map(jnp.add, y, jax.lax.optimization_barrier(remainder))
-    system = rewrap(propagator.system, model)
-    return replace(propagator, system=system, origin=state_origin), y
-
-
-def _conform(step: Step) -> Step:
-    """Check what `extend` returned, and give its weights the types that a loop can carry."""
-    if not isinstance(step, Step):
-        raise ValueError(f"extend must return a smcjax.Step, got {type(step).__name__}.")
-    for field in ("log_weight", "log_ratio", "status"):
-        require_scalar(f"Step.{field}", getattr(step, field))
-    # None keeps the status out of the compiled program of a system that never sets it.
-    status = None if step.status is Status.OK else as_status(step.status)
-    log_weight, log_ratio = jnp.asarray(step.log_weight, float), jnp.asarray(step.log_ratio, float)
-    return Step(step.stream, log_weight, log_ratio, status)  # type: ignore[arg-type]
-
-
-def _trial_step(system: DynamicSystem, key: Key, stream: PyTree, y: PyTree, t: Scalar) -> TrialStep:
-    guess = system.log_look_ahead(y, stream, t) if defines(system, "log_look_ahead") else None
-    step = _conform(system.extend(key, stream, y, t))
-    require_same_shapes("extend", step.stream, "init", stream)
-    return TrialStep(step.stream, (step[1:], guess))

@@ -9,10 +9,11 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
+from smcjax import metropolis
 from smcjax.annotations import Key, PyTree, Seed, Series
 from smcjax.collapse import Weighted, first_collapse, has_collapsed
 from smcjax.compiling import light_jit
-from smcjax.inputs import as_key, require_count, split_series
+from smcjax.inputs import as_key, require_count
 from smcjax.keys import draw_seeds, key_at, split
 from smcjax.loop import Progress, half_of, run_loop
 from smcjax.model import Model, StateSpaceModel
@@ -21,12 +22,12 @@ from smcjax.philox import multiply_high
 from smcjax.printing import Printable, Summary, shapes
 from smcjax.pytrees import mixed, pytree, select, static, take
 from smcjax.sequential.adapters import adapter_of, state_space_model
-from smcjax.sequential.drivers import run_as_is
+from smcjax.sequential.engine import Engine
 from smcjax.sequential.filter import ParticleFilter
-from smcjax.sequential.precision import warn_if_too_coarse
+from smcjax.sequential.origins import shift
+from smcjax.sequential.prepare import prepare
 from smcjax.sequential.records import History, history
 from smcjax.sequential.results import FilterResult
-from smcjax.sequential.streams import shift
 from smcjax.status import Status, first_failure, warn_if_failed
 from smcjax.weights.reductions import totals
 from smcjax.weights.resampling import draw_ancestors
@@ -109,26 +110,22 @@ def smooth(
     count = sampler.num_particles if num_paths is None else require_count("num_paths", num_paths)
     moves = require_count("num_moves", num_moves)
 
-    recentres = sampler.propagator.can_recentre
-    y, remainder, length = split_series(y, recentres)
-    propagator, y = sampler.propagator.for_series(y, length).recentred(y, remainder)
-    if (adapter := adapter_of(propagator.system)) is None:
+    prepared = prepare(model, y)
+    if (adapter := adapter_of(prepared.system)) is None:
         raise ValueError(
             "smooth needs particles that follow the model's transition, which a move breaks. Pass "
             "the model without with_moves or a wrapper of your own."
         )
 
     # Both passes work about the origin, which is added to the paths at the end.
-    sampler = replace(sampler, propagator=replace(propagator, origin=None))
-    filtered = run_as_is(sampler, filter_key, y, None, half_of(progress, 0))
+    engine = Engine.of(sampler, prepared.without_origin())
+    filtered = engine.run(filter_key, None, half_of(progress, 0))
     plan = _Plan(adapter.model, filtered.records, moves)
     with explaining_traced_values(model):
         first = _first_paths(backward_key, filtered.records, count)
-        _, rows = run_loop(Partial(_step_back, plan), first, length, half_of(progress, 1))
-    result = _collect(replace(filtered, records=None), rows, propagator.origin)
+        _, rows = run_loop(Partial(_step_back, plan), first, prepared.length, half_of(progress, 1))
+    result = _collect(replace(filtered, records=None), rows, prepared.origin)
     warn_if_failed(result)
-    if not recentres:
-        warn_if_too_coarse(model, y, filtered.particles)
     return result
 
 
@@ -190,7 +187,8 @@ def _step_back(plan: _Plan, paths: _Paths, index: jax.Array) -> tuple[_Paths, _R
         pool = draw_ancestors(pool_key, now.log_weights, "systematic", size, scaled=True)
         rivals = take(pool, multiply_high(picks, jnp.uint32(size)).astype(jnp.int32))
         proposed = log_densities(rivals)
-        accepted = (levels >> 8).astype(float) * 2.0**-24 < jnp.exp(proposed - current)
+        uniforms = (levels >> 8).astype(float) * 2.0**-24
+        accepted = metropolis.accepts_at(uniforms, metropolis.log_ratio(proposed, current))
         parents, current = select(accepted, (rivals, proposed), (parents, current))
         return parents, current, jnp.maximum(highest, proposed)
 
