@@ -4,13 +4,17 @@ from dataclasses import KW_ONLY
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from smcjax.annotations import PyTree
 from smcjax.collapse import Weighted
+from smcjax.inputs import concrete
 from smcjax.mcmc.posterior import Posterior
 from smcjax.printing import Summary, shapes
 from smcjax.pytrees import pytree
+from smcjax.sequential.results import ForecastStart, WeightedStreams
 
 
 class LastStates(NamedTuple):
@@ -42,6 +46,23 @@ class ParticlePosterior(Posterior, Weighted):
     collapsed_at: jax.Array | int = -1
     paths: PyTree = None
     last_states: LastStates | None = None
+
+    def _forecast_start(self) -> ForecastStart:
+        """The draws of all chains as weighted streams, and the first failure and collapse."""
+        if self.last_states is None:
+            return super()._forecast_start()
+        if jnp.ndim(self.status) > 1:
+            raise ValueError("This is a batch of posteriors: pick one, or use jax.vmap.")
+        if concrete(self.status) is not None:
+            self.check()
+            if not np.any(self.last_states.seen):
+                raise ValueError("These draws were stored without their states. Run pmmh again.")
+        draws = self.draws, self.last_states
+        params, (states, seen) = jax.tree.map(lambda x: lax.collapse(jnp.asarray(x), 0, 2), draws)
+        streams = WeightedStreams(states, jnp.where(seen > 0, 0.0, -jnp.inf), jnp.max(seen))
+        chain = jnp.argmax(self.status)
+        ending = jnp.asarray(self.status)[chain], jnp.asarray(self.failed_at)[chain]
+        return ForecastStart(streams, params, *ending, jnp.max(self.collapsed_at))
 
     def _summary(self) -> Summary:
         summary = super()._summary()

@@ -98,6 +98,13 @@ class Posterior(Checked, Printable):
         facts = (f"{name}: {fact}" for name, fact in summary.facts.items())
         return "\n  ".join([summary._replace(facts={}).text(), *facts])
 
+    def _forecast_start(self) -> Any:
+        raise ValueError(
+            "This posterior holds no states to go on from. pmmh keeps them for one series and a "
+            "model that defines sample_observation. For a panel, filter one series at draws of "
+            "the parameters and forecast those results. For cubs, use smcjax.dglm.forecast."
+        )
+
     def _groups(self) -> Groups:
         draws = {name: np.asarray(x) for name, x in _named(self._unbatched_draws()).items()}
         return Groups({"posterior": draws}, {}, {})

@@ -1,8 +1,10 @@
 """A weighted sample from a posterior, with its evidence."""
 
 import math
+from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from smcjax.annotations import Indices, LogWeights, Particles, PerStep, PyTree, Scalar
@@ -12,6 +14,7 @@ from smcjax.printing import Printable, Summary
 from smcjax.pytrees import leaf_name, pytree
 from smcjax.samplers.stages import Cloud, Stages
 from smcjax.sequential.records import Moments
+from smcjax.sequential.results import ForecastStart, as_streams
 from smcjax.weights.summaries import normalise
 
 _MAX_PRINTED_ROWS = 24
@@ -142,6 +145,11 @@ class SMC2Result(EvidenceResult):
     state_moments: Moments
     states: Particles
     seen: Scalar
+
+    def _forecast_start(self) -> ForecastStart:
+        streams = as_streams("result", replace(self, particles=self.states))
+        params = jax.tree.map(jnp.asarray, self.particles)
+        return ForecastStart(streams, params, self.status, self.failed_at, self.collapsed_at)
 
     def _facts(self) -> dict[str, str]:
         sizes = np.unique(self.num_state_particles)

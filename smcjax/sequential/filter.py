@@ -1,8 +1,8 @@
 """The particle filter as stages: select, mutate and weigh, update."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import field, replace
-from typing import Self
+from dataclasses import field, fields, replace
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,9 @@ from smcjax.inputs import as_function, as_key, require_count
 from smcjax.loop import Progress
 from smcjax.model import Model
 from smcjax.options import Generator
+from smcjax.partition import unpack
 from smcjax.printing import Printable, Summary
-from smcjax.pytrees import mixed, pytree, static
+from smcjax.pytrees import mixed, pytree, restore_fields, static
 from smcjax.sequential import online
 from smcjax.sequential.adapters import adapter_of
 from smcjax.sequential.engine import Engine, Mutate, Select, Stages
@@ -180,6 +181,16 @@ class ParticleFilter(Printable):
         sample = History(state.particles, state.log_weights, population.ancestors)
         record = self.propagator.measure(sample, state.streams.memory)
         return state, StepInfo(increment, ess, population.resampled, record)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != online.KEPT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_select" in state:  # release 7a86622 held each of these as a field of the filter
+            old = (state.pop(f"_{part.name}") for part in fields(Stages))
+            state["stages"] = Stages(*map(unpack, old))
+            state.pop("_packed", None)
+        restore_fields(self, state)
 
     def _as_start(self, start: Start | None) -> WeightedStreams | None:
         if start is None:

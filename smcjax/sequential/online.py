@@ -28,6 +28,9 @@ from smcjax.sequential.state import FilterState
 if TYPE_CHECKING:
     from smcjax.sequential.filter import ParticleFilter
 
+KEPT = "_kept"
+"""Where a sampler holds what makes its eager steps fast."""
+
 
 def init(sampler: "ParticleFilter", key: Key, start: WeightedStreams | None) -> FilterState:
     """`ParticleFilter.init`."""
@@ -67,13 +70,13 @@ class _Kept:
     @classmethod
     def of(cls, sampler: "ParticleFilter") -> "_Kept":
         fields = [jax.config.jax_enable_x64, *jax.tree.leaves(vars(sampler.propagator)["system"])]  # type: ignore[attr-defined]
-        kept = vars(sampler).get("_kept")
+        kept = vars(sampler).get(KEPT)
         known = () if kept is None else kept.fields
         if kept is None or len(known) != len(fields) or not all(map(operator.is_, known, fields)):
             numbers, skeleton = partition(sampler)
             with jax.ensure_compile_time_eval():
                 numbers = [jnp.asarray(x) if np.isscalar(x) else x for x in numbers]
-            kept = vars(sampler)["_kept"] = cls(fields, Packed(numbers, skeleton))
+            kept = vars(sampler)[KEPT] = cls(fields, Packed(numbers, skeleton))
         return kept
 
     def is_check_due(self) -> bool:

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import KW_ONLY
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from smcjax.annotations import LogWeights, Particles, PerStep, PyTree, Scalar
 from smcjax.collapse import Weighted
@@ -84,6 +85,32 @@ def as_usable_streams(name: str, given: Start) -> WeightedStreams:
     streams = as_streams(name, given)
     require_usable_weights(f"the log weights of {name}", streams.log_weights)
     return streams
+
+
+class ForecastStart(NamedTuple):
+    """What a forecast goes on from, and how the run behind it ended.
+
+    A result with parameters of its own gives this from its method `_forecast_start`.
+
+    Attributes:
+        streams: N weighted states.
+        params: The parameters that go with each state, shape (N, ...), or None for one model.
+    """
+
+    streams: WeightedStreams
+    params: PyTree
+    status: ArrayLike
+    failed_at: ArrayLike
+    collapsed_at: ArrayLike
+
+    @classmethod
+    def of(cls, result: Any) -> "ForecastStart":
+        """The result's own, or else that of its weighted particles."""
+        if hasattr(result, "_forecast_start"):
+            return result._forecast_start()
+        ending = (result.status, result.failed_at) if isinstance(result, Checked) else (0, -1)
+        collapsed_at = getattr(result, "collapsed_at", -1)
+        return cls(as_streams("result", result), None, *ending, collapsed_at)
 
 
 class StepInfo(NamedTuple):

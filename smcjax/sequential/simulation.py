@@ -1,7 +1,7 @@
 """Drawing states and observations from a state-space model."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ from smcjax.model_checks import TrialStep, inspect_step
 from smcjax.partition import Packed
 from smcjax.printing import Summary, shapes, summary_of
 from smcjax.sequential.adapters import Bootstrap, state_space_model
+from smcjax.sequential.origins import Centred, can_recentre, centre, shift
+from smcjax.sequential.precision import warn_if_too_coarse
 
 
 class Simulation(NamedTuple):
@@ -42,7 +44,11 @@ def simulate(key: Key, model: StateSpaceModel, num_steps: int) -> Simulation:
     (50,)
     """
     length = require_count("num_steps", num_steps)
-    return _simulate(as_key(key), Packed.of(as_simulator(model, "simulate", length)), length)
+    system = as_simulator(model, "simulate", length)
+    drawn = _simulate(as_key(key), Packed.of(system), length)
+    if not can_recentre(system):
+        warn_if_too_coarse(system, drawn.observations, drawn.states)
+    return drawn
 
 
 def as_simulator(model: Model, purpose: str, length: int) -> Bootstrap:
@@ -60,16 +66,33 @@ def simulate_step(system: Bootstrap, key: Key, x: PyTree, t: Scalar) -> Simulati
     return Simulation(x, system.model.sample_observation(observation_key, x, t))
 
 
+def centre_near(system: Bootstrap, x: PyTree, t: Scalar) -> Centred:
+    """The system about the origin that its model would choose for an observation of `x`."""
+    if not can_recentre(system):
+        return Centred(system)
+    y = lax.stop_gradient(system.model.sample_observation(jax.random.key(0), x, t))
+    return centre(system, jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), y))
+
+
+def in_whole(drawn: Simulation, centred: Centred) -> Simulation:
+    """Draws of the centred system, in the model's own coordinates."""
+    states, observations = drawn
+    return Simulation(shift(states, centred.origin), shift(observations, centred.data_origin))
+
+
 @functools.partial(jax.jit, static_argnames="length")
 def _simulate(key: Key, packed: Packed, length: int) -> Simulation:
-    system = packed.unpack()
     first_key, later_key = jax.random.split(key)
+    given = packed.unpack()
+    centred = centre_near(given, given.init(jax.random.clone(first_key)), jnp.int32(0))
+    system: Any = centred.system
 
     def advance(x: PyTree, t: Scalar) -> tuple[PyTree, Simulation]:
         drawn = simulate_step(system, jax.random.fold_in(later_key, t), x, t)
         return drawn.states, drawn
 
-    return lax.scan(advance, system.init(first_key), jnp.arange(length, dtype=jnp.int32))[1]
+    times = jnp.arange(length, dtype=jnp.int32)
+    return in_whole(lax.scan(advance, system.init(first_key), times)[1], centred)
 
 
 def _trial_step(system: DynamicSystem, key: Key, x: PyTree, _: None, t: Scalar) -> TrialStep:

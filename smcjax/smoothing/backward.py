@@ -21,6 +21,7 @@ from smcjax.model_checks import explaining_traced_values, require_scalar
 from smcjax.philox import multiply_high
 from smcjax.printing import Printable, Summary, shapes
 from smcjax.pytrees import mixed, pytree, select, static, take
+from smcjax.refusals import without_derivative
 from smcjax.sequential.adapters import adapter_of, state_space_model
 from smcjax.sequential.engine import Engine
 from smcjax.sequential.filter import ParticleFilter
@@ -31,6 +32,12 @@ from smcjax.sequential.results import FilterResult
 from smcjax.status import Status, first_failure, warn_if_failed
 from smcjax.weights.reductions import totals
 from smcjax.weights.resampling import draw_ancestors
+
+_NO_GRADIENT = (
+    "The paths of smooth cannot be differentiated: they are drawn by weights that depend on the "
+    "parameters, and a derivative would miss that. Differentiate smcjax.log_likelihood, or a "
+    "weighted mean from particle_filter, or pass the paths through jax.lax.stop_gradient."
+)
 
 
 @pytree
@@ -125,6 +132,8 @@ def smooth(
         first = _first_paths(backward_key, filtered.records, count)
         _, rows = run_loop(Partial(_step_back, plan), first, prepared.length, half_of(progress, 1))
     result = _collect(replace(filtered, records=None), rows, prepared.origin)
+    paths = without_derivative(result.paths, result.log_likelihood, _NO_GRADIENT)
+    result = replace(result, paths=paths)
     warn_if_failed(result)
     return result
 

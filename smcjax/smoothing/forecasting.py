@@ -2,32 +2,45 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import KW_ONLY, replace
+from dataclasses import KW_ONLY
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.tree_util import Partial
-from jax.typing import ArrayLike
 
 from smcjax.annotations import Key, PyTree
 from smcjax.collapse import Weighted
+from smcjax.compiling import is_traced
 from smcjax.inputs import as_key, as_partial, concrete, require_between, require_count
 from smcjax.keys import draw_seeds, key_at, with_generator
-from smcjax.mcmc.particle_posterior import ParticlePosterior
-from smcjax.mcmc.posterior import Posterior
 from smcjax.model import Model
 from smcjax.model_checks import promote
 from smcjax.partition import Packed
 from smcjax.printing import Printable, Summary, shapes
-from smcjax.pytrees import any_element, pytree, take
-from smcjax.samplers.results import SMC2Result
+from smcjax.pytrees import any_element, is_key, pytree, take
+from smcjax.refusals import without_derivative
 from smcjax.sequential.adapters import Bootstrap, state_space_model
-from smcjax.sequential.results import Start, WeightedStreams, as_streams
-from smcjax.sequential.simulation import Simulation, as_simulator, simulate_step
+from smcjax.sequential.origins import Centred, can_recentre, shift
+from smcjax.sequential.precision import warn_if_too_coarse
+from smcjax.sequential.results import ForecastStart, Start
+from smcjax.sequential.simulation import (
+    Simulation,
+    as_simulator,
+    centre_near,
+    in_whole,
+    simulate_step,
+)
 from smcjax.status import Checked, Status, first_failure, warn_if_failed
 from smcjax.weights.resampling import resample
+
+_NO_GRADIENT = (
+    "This forecast cannot be differentiated: its paths start from particles drawn by weights that "
+    "depend on the parameters, and a derivative would miss that. To hold the start fixed, pass "
+    "jax.lax.stop_gradient(result)."
+)
 
 
 @pytree
@@ -77,7 +90,7 @@ class Forecast(Weighted, Printable):
 def forecast(
     key: Key,
     model: Model | Callable[[PyTree], Model],
-    result: Start | ParticlePosterior | SMC2Result,
+    result: Start | Checked,
     num_steps: int,
     *,
     num_paths: int | None = None,
@@ -103,24 +116,11 @@ def forecast(
     (10, 1000)
     """
     length = require_count("num_steps", num_steps)
-    if isinstance(result, Posterior):
-        build, params, streams, ending = _from_posterior(model, result)
-    elif isinstance(result, SMC2Result):
-        build, params = _as_builder(model), jax.tree.map(jnp.asarray, result.particles)
-        streams = as_streams("result", replace(result, particles=result.states))
-        ending = result.status, result.failed_at, result.collapsed_at
-    else:
-        build, params, streams = (
-            Partial(_same_model, Packed.of(model)),
-            None,
-            as_streams("result", result),
-        )
-        ending = Status.OK.value, -1, getattr(result, "collapsed_at", -1)
-        if isinstance(result, Checked):
-            ending = result.status, result.failed_at, ending[2]
+    streams, params, *failure, collapsed_at = ForecastStart.of(result)
+    build = Partial(_same_model, Packed.of(model)) if params is None else _as_builder(model)
     seen = concrete(streams.seen)
-    first = model if params is None else build(take(params, 0))
-    as_simulator(first, "forecast", length + (0 if seen is None else int(seen)))  # type: ignore[arg-type]
+    first = build(take(params, 0))
+    system = as_simulator(first, "forecast", length + (0 if seen is None else int(seen)))
     count = len(streams.log_weights) if num_paths is None else require_count("num_paths", num_paths)
     choice_key, path_key = jax.random.split(as_key(key))
     # The draws of a chain are in order, so evenly spaced ones are the least alike.
@@ -128,10 +128,24 @@ def forecast(
         choice_key, streams.log_weights, "multinomial" if params is None else "systematic", count
     )
     starts = take((params, streams.particles), chosen)
-    future = _forecast(path_key, Packed.of(build), *starts, streams.seen, ending[:2], length)
-    future = replace(future, collapsed_at=jnp.int32(ending[2]))
+    future = _forecast(path_key, Packed.of(build), *starts, streams.seen, tuple(failure), length)
+    paths = without_derivative(
+        (future.states, future.observations), streams.log_weights, _NO_GRADIENT
+    )
+    future = Forecast(*paths, future.status, future.failed_at, collapsed_at=jnp.int32(collapsed_at))
     warn_if_failed(future)
+    if seen is not None and not can_recentre(system):
+        _check_precision(system, future, int(seen) + length)
     return future
+
+
+def _check_precision(system: Bootstrap, future: Forecast, seen: int) -> None:
+    if not is_traced(future):
+        y = jax.tree.map(lambda leaf: np.asarray(leaf)[:, 0], future.observations)
+        last = jax.tree.map(
+            lambda leaf: leaf[-1] if is_key(leaf) else np.asarray(leaf)[-1], future.states
+        )
+        warn_if_too_coarse(system, y, last, seen)
 
 
 def _same_model(packed: Packed, _: None) -> Model:
@@ -145,31 +159,6 @@ def _as_builder(build_model: Model | Callable[[PyTree], Model]) -> Partial:
             f"its sampler took it; got a {type(build_model).__name__}."
         )
     return as_partial("model", build_model, "of params")
-
-
-def _from_posterior(
-    build_model: Model | Callable[[PyTree], Model], posterior: Posterior
-) -> tuple[Partial, PyTree, WeightedStreams, tuple[ArrayLike, ArrayLike, ArrayLike]]:
-    """The draws of all chains as weighted streams, and the first failure and collapse."""
-    build = _as_builder(build_model)
-    if not isinstance(posterior, ParticlePosterior) or posterior.last_states is None:
-        raise ValueError(
-            "This posterior holds no states to go on from. pmmh keeps them for one series and a "
-            "model that defines sample_observation. For a panel, filter one series at draws of "
-            "the parameters and forecast those results. For cubs, use smcjax.dglm.forecast."
-        )
-    if jnp.ndim(posterior.status) > 1:
-        raise ValueError("This is a batch of posteriors: pick one, or use jax.vmap.")
-    if concrete(posterior.status) is not None:
-        posterior.check()
-        if not np.any(posterior.last_states.seen):
-            raise ValueError("These draws were stored without their states. Run pmmh again.")
-    draws = posterior.draws, posterior.last_states
-    params, (states, seen) = jax.tree.map(lambda x: lax.collapse(jnp.asarray(x), 0, 2), draws)
-    streams = WeightedStreams(states, jnp.where(seen > 0, 0.0, -jnp.inf), jnp.max(seen))
-    chain = jnp.argmax(posterior.status)
-    ending = posterior.status[chain], posterior.failed_at[chain], jnp.max(posterior.collapsed_at)
-    return build, params, streams, ending
 
 
 @functools.partial(jax.jit, static_argnames="length")
@@ -190,22 +179,34 @@ def _forecast(
             state_space_model(build.unpack()(params), "forecast", "sample_observation")
         )
 
+    first = system_at(take(params, 0))
+    particles = promote(particles, jax.eval_shape(first.init, jax.random.key(0)))
+    near, last = take(particles, 0), jnp.maximum(jnp.int32(seen) - 1, 0)
+    centred, axis = None, None if params is None else 0
+    if can_recentre(first):  # each model has an origin of its own, which is worked out once
+
+        def centre(params: PyTree) -> Centred:
+            return centre_near(system_at(params), near, last)
+
+        centred = centre(None) if params is None else jax.vmap(centre)(params)
+        particles = shift(particles, centred.origin, sign=-1)
+
     def advance(carry: tuple[PyTree, tuple], t: jax.Array) -> tuple[tuple, Simulation]:
         states, failure = carry
 
         def draw(generator: str) -> Simulation:
-            def step(number: jax.Array, params: PyTree, x: PyTree) -> Simulation:
-                return simulate_step(system_at(params), key_at(seed, t, number, generator), x, t)
+            def step(number: jax.Array, params: PyTree, x: PyTree, own: Any) -> Simulation:
+                system = system_at(params) if own is None else own.system
+                return simulate_step(system, key_at(seed, t, number, generator), x, t)
 
-            return jax.vmap(step)(numbers, params, states)
+            return jax.vmap(step, (0, 0, 0, axis))(numbers, params, states, centred)
 
         drawn = with_generator("auto", draw)
         return (drawn.states, first_failure(failure[0], failure[1], _status_of(drawn), t)), drawn
 
-    first = jax.eval_shape(lambda: system_at(take(params, 0)).init(jax.random.key(0)))
-    start = promote(particles, first), tuple(jnp.int32(part) for part in failure)
+    start = particles, tuple(jnp.int32(part) for part in failure)
     (_, failure), paths = lax.scan(advance, start, jnp.int32(seen) + jnp.arange(length, dtype="i4"))
-    return Forecast(*paths, *failure)
+    return Forecast(*(paths if centred is None else in_whole(paths, centred)), *failure)
 
 
 def _status_of(drawn: Simulation) -> jax.Array:
