@@ -49,10 +49,11 @@ def jit_with(
 
 def light_jit(function: Callable[_Arguments, _Output]) -> Callable[_Arguments, _Output]:
     """`jax.jit` for bookkeeping, whose optimisation would take far longer than it saves."""
-    return jit_with(_unoptimised, function)
+    return jit_with(unoptimised, function)
 
 
-def _unoptimised() -> dict[str, bool | int]:
+def unoptimised() -> dict[str, bool | int]:
+    """The options of `light_jit`."""
     if jax.default_backend() != "cpu":
         return {}
     return older_emitters() | {"xla_backend_optimization_level": 0}

@@ -1,6 +1,7 @@
 """The one driver of long loops: a `lax.scan`, or the same steps in pieces that the host can see."""
 
 import functools
+import operator
 import time
 from collections.abc import Callable, Mapping
 from typing import Protocol, TypeAlias
@@ -14,7 +15,7 @@ from jax.tree_util import Partial
 from smcjax.annotations import PyTree, Scalar
 from smcjax.compiling import is_traced, light_jit
 from smcjax.platforms import bounded_while, by_platform, forced_paths
-from smcjax.pytrees import select, take
+from smcjax.pytrees import select
 
 _SECONDS_PER_PIECE = 0.5
 _LONGEST_BLOCK = 32
@@ -140,7 +141,9 @@ def map_from_host(function: Partial, rows: PyTree) -> PyTree:
     """`lax.map` for a function such as a step of `run_loop(from_host=True)`."""
     if is_traced((function, rows)):
         return lax.map(function, rows)
-    return _stack([function(row) for row in _unstack(rows)])
+    on_host = all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(rows))
+    each = _unstack(rows) if on_host else _unstack_on_device(rows)
+    return _stack([function(row) for row in each])
 
 
 def while_from_host(step: Partial, state: PyTree, max_turns: int) -> PyTree:
@@ -260,6 +263,9 @@ def _stack(rows: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
 
 
-@light_jit
 def _unstack(rows: PyTree) -> list[PyTree]:
-    return [take(rows, i) for i in range(len(jax.tree.leaves(rows)[0]))]
+    count = len(jax.tree.leaves(rows)[0])
+    return [jax.tree.map(operator.itemgetter(i), rows) for i in range(count)]
+
+
+_unstack_on_device = light_jit(_unstack)

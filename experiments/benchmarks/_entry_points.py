@@ -14,6 +14,7 @@ PARAMS = {"mu": -0.92, "phi": 0.974, "sigma": 0.17}
 BOUNDS = {"phi": (-1, 1), "sigma": (0, None)}
 # Methods that run hundreds of filters get smaller ones, so that compiling is most of their call.
 SHORT, FEW = 200, 200
+CHAIN_LENGTH, CHAIN_PARTICLES = 200, 50
 
 
 def volatility(params: dict) -> models.StochasticVolatility:
@@ -75,6 +76,26 @@ def _deconvolve(key: jax.Array, y: np.ndarray) -> object:
     return models.deconvolution.deconvolve(key, channel, y[:SHORT], FEW)
 
 
+def _pmmh(key: jax.Array, y: np.ndarray, length: int = CHAIN_LENGTH) -> object:
+    return smcjax.pmmh(
+        key, volatility, _prior(), PARAMS, y[:SHORT], CHAIN_PARTICLES, length, num_warmup=length
+    )
+
+
+def _gibbs(key: jax.Array, y: np.ndarray, length: int = CHAIN_LENGTH) -> object:
+    return smcjax.particle_gibbs(
+        key, volatility, _prior(), PARAMS, y[:SHORT], 10, length, num_warmup=length
+    )
+
+
+def _cubs(key: jax.Array, y: np.ndarray, length: int = 500) -> object:
+    model = dglm.Model(dglm.Poisson(), dglm.level(dglm.InverseGamma(2.0, 0.01)))
+    return smcjax.cubs(key, model, _counts(y), num_samples=2 * length, num_warmup=length)
+
+
+CHAINS: dict[str, Callable[..., object]] = {"pmmh": _pmmh, "particle_gibbs": _gibbs, "cubs": _cubs}
+"""These also take the length of warm-up, which sets the number of draws too."""
+
 ENTRY_POINTS: dict[str, Callable[[jax.Array, np.ndarray], object]] = {
     "simulate": lambda key, y: smcjax.simulate(key, MODEL, len(y)),
     "particle_filter": _filter,
@@ -87,12 +108,8 @@ ENTRY_POINTS: dict[str, Callable[[jax.Array, np.ndarray], object]] = {
     "fit": _fit,
     "fit, by iterated filtering": lambda key, y: _fit(key, y, algorithm="iterated_filtering"),
     "profile_likelihood": _profile,
-    "pmmh": lambda key, y: smcjax.pmmh(
-        key, volatility, _prior(), PARAMS, y[:SHORT], 50, 200, num_warmup=200
-    ),
-    "particle_gibbs": lambda key, y: smcjax.particle_gibbs(
-        key, volatility, _prior(), PARAMS, y[:SHORT], 10, 200, num_warmup=200
-    ),
+    "pmmh": CHAINS["pmmh"],
+    "particle_gibbs": CHAINS["particle_gibbs"],
     "temper": _temper,
     "smc2": lambda key, y: smcjax.smc2(key, volatility, _prior(), y[:50], FEW),
     "sqmc": lambda key, y: smcjax.sqmc(key, MODEL, y, 256),
@@ -108,8 +125,6 @@ ENTRY_POINTS: dict[str, Callable[[jax.Array, np.ndarray], object]] = {
     "dglm.forward_filter": lambda key, y: dglm.forward_filter(
         dglm.Model(dglm.Poisson(), dglm.level(0.01)), _counts(y)
     ),
-    "cubs": lambda key, y: smcjax.cubs(
-        key, dglm.Model(dglm.Poisson(), dglm.level(dglm.InverseGamma(2.0, 0.01))), _counts(y)
-    ),
+    "cubs": CHAINS["cubs"],
     "deconvolve": _deconvolve,
 }

@@ -124,9 +124,10 @@ def usual_collapse(collapsed_at: jax.Array) -> jax.Array:
 
     A run that collapses now and then only gives a low estimate, which an average can absorb.
     """
+    xp: Any = np if isinstance(collapsed_at, np.ndarray) else jnp
     collapsed = collapsed_at >= 0
-    earliest = jnp.min(collapsed_at, 0, initial=jnp.iinfo(jnp.int32).max, where=collapsed)
-    return jnp.where(2 * jnp.sum(collapsed, 0) > len(collapsed), earliest, -1)
+    earliest = xp.min(collapsed_at, 0, initial=jnp.iinfo(jnp.int32).max, where=collapsed)
+    return xp.where(2 * xp.sum(collapsed, 0) > len(collapsed), earliest, -1)
 
 
 def run_each_series(

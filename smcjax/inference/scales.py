@@ -12,8 +12,9 @@ import numpy as np
 from jax.tree_util import Partial
 
 from smcjax.annotations import Key, Scalar
-from smcjax.compiling import light_jit
+from smcjax.compiling import is_traced, light_jit
 from smcjax.errors import USE_FLOAT64
+from smcjax.inference.transforms import array_library
 from smcjax.inputs import concrete
 from smcjax.loop import map_from_host, while_from_host
 from smcjax.parameters.space import Space
@@ -48,10 +49,20 @@ def measure_scales(key: Key, height: Partial, space: Space, position: jax.Array)
     affects, and is a compiled program. Where it is flat, or not finite at the position, the scale
     is a guess from the value.
     """
+    return scales_from(Partial(_heights, key, height), space, position)
+
+
+def scales_from(heights: Partial, space: Space, position: jax.Array) -> jax.Array:
+    """As `measure_scales`, from `heights(points, j, number)` at four points (4, d) at once.
+
+    Each call has a `number` of its own, from which to make its random keys.
+    """
     probes = _first_probes(space, position)
     if space.columns.shape[1] > _MOST_MEASURED:
         return probes.scale
-    return jnp.asarray(map_from_host(Partial(_measure, key, height, position), probes))
+    if not is_traced((heights, probes, position)):
+        probes, position = jax.device_get((probes, position))
+    return jax.device_put(map_from_host(Partial(_measure, heights, position), probes))
 
 
 @light_jit
@@ -70,13 +81,20 @@ def _first_probes(space: Space, position: jax.Array) -> _Probe:
     )
 
 
-def _measure(key: Key, height: Partial, position: jax.Array, probe: _Probe) -> Scalar:
-    return while_from_host(Partial(_attempt, key, height, position), probe, _MAX_TURNS).scale
+def _measure(heights: Partial, position: jax.Array, probe: _Probe) -> Scalar:
+    return while_from_host(Partial(_attempt, heights, position), probe, _MAX_TURNS).scale
 
 
-def _attempt(key: Key, height: Partial, position: jax.Array, probe: _Probe) -> _Probe:
-    at_point = Partial(_height_at, height, probe.coordinate)
-    return _revise(probe, map_from_host(at_point, _points(key, position, probe)))
+def _attempt(heights: Partial, position: jax.Array, probe: _Probe) -> _Probe:
+    xp, j = array_library((position, probe)), probe.coordinate
+    shifts = probe.width * np.array([[1], [-1], [0], [0]], position.dtype)
+    is_moved = np.arange(len(position), dtype=np.int32)[None] == j
+    points = xp.where(is_moved, position[None] + shifts, position[None])
+    return _revise(probe, heights(points, j, j * _MAX_TURNS + probe.turn))
+
+
+def _heights(key: Key, height: Partial, points: jax.Array, j: Scalar, number: Scalar) -> jax.Array:
+    return map_from_host(Partial(_height_at, height, j), (_keys(key, number), points))
 
 
 def _height_at(height: Partial, coordinate: Scalar, point: tuple[Key, jax.Array]) -> Scalar:
@@ -84,40 +102,36 @@ def _height_at(height: Partial, coordinate: Scalar, point: tuple[Key, jax.Array]
 
 
 @light_jit
-def _points(key: Key, position: jax.Array, probe: _Probe) -> tuple[jax.Array, jax.Array]:
-    keys = jax.random.split(jax.random.fold_in(key, probe.coordinate * _MAX_TURNS + probe.turn), 4)
-    shifts = probe.width * jnp.array([1.0, -1, 0, 0])
-    return keys, jnp.tile(position, (4, 1)).at[:, probe.coordinate].add(shifts)
+def _keys(key: Key, number: Scalar) -> jax.Array:
+    return jax.random.split(jax.random.fold_in(key, number), 4)
 
 
-@light_jit
+@np.errstate(all="ignore")
 def _revise(probe: _Probe, heights: jax.Array) -> _Probe:
-    limit = probe.limit
+    xp, limit = array_library((probe, heights)), probe.limit
     up, down, one, other = heights
-    rounding = 4 * jnp.finfo(heights.dtype).eps * jnp.abs(one)
-    noise = jnp.maximum(probe.noise, jnp.abs(one - other) + rounding)
-    fall = jnp.nan_to_num(jnp.abs(one - up + other - down), nan=jnp.inf, posinf=jnp.inf)
+    rounding = 4 * xp.finfo(heights.dtype).eps * xp.abs(one)
+    noise = xp.maximum(probe.noise, xp.abs(one - other) + rounding)
+    fall = xp.nan_to_num(xp.abs(one - up + other - down), nan=xp.inf, posinf=xp.inf)
     target = _CLEAR + _CLEAR_OF_NOISE * noise
     widens, at_limit = fall < target, probe.width >= limit
     found = (fall < 5 * target) & ((fall > target / 2) | at_limit)
-    bend = jnp.maximum(fall, 1.0)
-    deviation, distance = probe.width / jnp.sqrt(bend), probe.width * (up - down) / (2 * bend)
-    measured = jnp.minimum(jnp.hypot(deviation, _SHARE_OF_DISTANCE * distance), limit)
+    bend = xp.maximum(fall, 1.0)
+    deviation, distance = probe.width / xp.sqrt(bend), probe.width * (up - down) / (2 * bend)
+    measured = xp.minimum(xp.hypot(deviation, _SHARE_OF_DISTANCE * distance), limit)
 
     # Strides grow while they go one way, and shrink once they have passed the width sought.
     turned = (probe.turn > 0) & (widens != probe.widened)
     has_turned = turned | (probe.stride < _FIRST_STRIDE)
-    stride = jnp.where(has_turned, jnp.sqrt(probe.stride), probe.stride**2).clip(
-        max=_LONGEST_STRIDE
-    )
-    stride = jnp.where(probe.turn == 0, probe.stride, stride)
-    factor = jnp.sqrt(target / jnp.maximum(fall - 3 * noise, 0)).clip(1 / stride, stride)
+    stride = xp.where(has_turned, xp.sqrt(probe.stride), probe.stride**2).clip(max=_LONGEST_STRIDE)
+    stride = xp.where(probe.turn == 0, probe.stride, stride)
+    factor = xp.sqrt(target / xp.maximum(fall - 3 * noise, 0)).clip(1 / stride, stride)
     # No width suits a cliff, such as the edge of the model's domain, so the scale is its distance.
-    scale = jnp.where(found, measured, jnp.where(has_turned, probe.width / 4, probe.scale))
-    is_usable = jnp.isfinite(noise)
+    scale = xp.where(found, measured, xp.where(has_turned, probe.width / 4, probe.scale))
+    is_usable = xp.isfinite(noise)
     finished = found | ~is_usable | (stride < _SHORTEST_STRIDE) | (probe.turn + 1 == _MAX_TURNS)
-    width = jnp.minimum(probe.width * factor, limit)
-    scale = jnp.where(is_usable, scale, probe.scale)
+    width = xp.minimum(probe.width * factor, limit)
+    scale = xp.where(is_usable, scale, probe.scale)
     return _Probe(
         probe.coordinate, limit, probe.turn + 1, width, stride, widens, noise, scale, finished
     )

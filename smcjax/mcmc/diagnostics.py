@@ -4,6 +4,7 @@ Every function takes draws of shape (chains, samples, ...) and runs on the host,
 answer is NaN for a quantity that is constant or not finite, and for fewer than 4 samples.
 """
 
+import statistics
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +12,8 @@ from jax.typing import ArrayLike
 
 _MIN_SAMPLES = 4
 _VALUES_PER_CHUNK = 2**21
+# Importing SciPy takes longer than so many quantiles one at a time.
+_MOST_WITHOUT_SCIPY = 2**13
 
 
 def effective_draws(draws: ArrayLike) -> np.ndarray:
@@ -107,8 +110,6 @@ def _split(chains: np.ndarray) -> np.ndarray:
 
 
 def _normal_scores(chains: np.ndarray) -> np.ndarray:
-    from scipy.special import ndtri  # slow to import, so not at the top
-
     values = chains.reshape(len(chains), -1)
     size, order = values.shape[1], np.argsort(values, axis=1)
     rises = np.diff(np.take_along_axis(values, order, axis=1), axis=1) > 0
@@ -117,11 +118,19 @@ def _normal_scores(chains: np.ndarray) -> np.ndarray:
     first = np.maximum.accumulate(np.where(np.hstack([edge, rises]), places, 0), axis=1)
     last = np.minimum.accumulate(np.where(np.hstack([rises, edge]), places, size)[:, ::-1], axis=1)
     table, scores = (
-        ndtri((np.arange(2 * size - 1) / 2 + 0.625) / (size + 0.25)),
+        _normal_quantiles((np.arange(2 * size - 1) / 2 + 0.625) / (size + 0.25)),
         np.empty(values.shape),
     )
     np.put_along_axis(scores, order, table[first + last[:, ::-1]], axis=1)
     return scores.reshape(chains.shape)
+
+
+def _normal_quantiles(levels: np.ndarray) -> np.ndarray:
+    if len(levels) <= _MOST_WITHOUT_SCIPY:
+        return np.array(list(map(statistics.NormalDist().inv_cdf, levels.tolist())))
+    from scipy.special import ndtri
+
+    return ndtri(levels)
 
 
 def _r_hat(halves: np.ndarray, scores: np.ndarray) -> np.ndarray:

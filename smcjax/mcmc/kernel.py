@@ -62,3 +62,8 @@ class Kernel(Generic[_Target, _Outcome]):
     def details(self, state: PyTree) -> dict[str, jax.Array]:
         """What warm-up chose."""
         return {}
+
+
+def tuning_weights(is_sound: jax.Array) -> jax.Array:
+    """1 for each chain that shared tuning may learn from: the sound ones, or all if none is."""
+    return (is_sound | ~jnp.any(is_sound)).astype(float)

@@ -10,14 +10,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from smcjax.linalg import matmul
+from smcjax.linalg import cholesky, matmul
+from smcjax.mcmc.kernel import tuning_weights
 
 # The best step is about this many posterior deviations, over the root of the dimension.
 _REACH = 2.4
 _SEARCH_ACCEPTANCE = 0.4
 # How many iterations the outcome of the search is worth.
 _SEARCH_WEIGHT = 50
+# LAPACK takes long to load, which only a large matrix repays.
+_LARGEST_WITHOUT_LAPACK = 16
 
 
 class RandomWalk(NamedTuple):
@@ -27,35 +31,38 @@ class RandomWalk(NamedTuple):
     covariance: jax.Array
 
     @classmethod
-    def around(cls, positions: jax.Array, sizes: jax.Array) -> "RandomWalk":
-        """A cautious walk for chains that share a start, given each coordinate's rough size."""
-        return cls(positions, jnp.diag((0.05 * sizes) ** 2))
+    def around(cls, positions: jax.Array) -> "RandomWalk":
+        """A first walk, for coordinates whose deviations are about 1."""
+        return cls(positions, jnp.eye(positions.shape[1], dtype=positions.dtype))
 
-    def steps(self, key: jax.Array) -> jax.Array:
-        """A step for each chain, in all coordinates."""
-        variances = jnp.diag(self.covariance)
-        root = jnp.linalg.cholesky(self.covariance + jnp.diag(1e-4 * variances))
-        noise = jax.random.normal(key, self.means.shape)
-        return _REACH / len(root) ** 0.5 * matmul(noise, root.T)
+    def steps(self, noise: jax.Array) -> jax.Array:
+        """A step for each chain, in all coordinates, from standard normal noise (chains, d)."""
+        size = len(self.covariance)
+        factor = cholesky if size <= _LARGEST_WITHOUT_LAPACK else jnp.linalg.cholesky
+        root = factor(self.covariance * (1 + 1e-4 * np.eye(size, dtype=noise.dtype)))
+        return _REACH / size**0.5 * matmul(noise, root.T)
 
-    def search_steps(self, key: jax.Array, turn: jax.Array) -> jax.Array:
+    def search_steps(self, noise: jax.Array, turn: jax.Array) -> jax.Array:
         """A step for each chain, in the one coordinate whose turn it is."""
-        sizes = _REACH * jnp.sqrt(jnp.diag(self.covariance))
-        return self._searched(turn) * sizes[None] * jax.random.normal(key, self.means.shape)
+        return self._searched(turn) * _REACH * jnp.sqrt(jnp.diag(self.covariance))[None] * noise
 
     def after_search(
-        self, positions: jax.Array, acceptance: jax.Array, turn: jax.Array
+        self, positions: jax.Array, is_sound: jax.Array, acceptance: jax.Array, turn: jax.Array
     ) -> "RandomWalk":
         """Widen or narrow the coordinates just tried, by their probabilities of acceptance."""
-        tried = self._searched(turn)
+        tried = self._searched(turn) * tuning_weights(is_sound)[:, None]
         excess = jnp.sum(tried * (acceptance[:, None] - _SEARCH_ACCEPTANCE), axis=0)
         change = jnp.exp(1.5 * excess / jnp.maximum(jnp.sum(tried, axis=0), 1))
         return RandomWalk(positions, self.covariance * change[None])
 
-    def after_visit(self, positions: jax.Array, visits: jax.Array) -> "RandomWalk":
+    def after_visit(
+        self, positions: jax.Array, is_sound: jax.Array, visits: jax.Array
+    ) -> "RandomWalk":
         """Take in new positions. Weights grow with `visits`, so the approach is forgotten."""
         weight, offsets = 2 / (jnp.asarray(visits, float) + _SEARCH_WEIGHT), positions - self.means
-        spread = jnp.mean(offsets[:, :, None] * offsets[:, None, :], axis=0)
+        counted = tuning_weights(is_sound)
+        squares = counted[:, None, None] * offsets[:, :, None] * offsets[:, None, :]
+        spread = jnp.sum(squares, axis=0) / jnp.sum(counted)
         covariance = self.covariance + weight * (spread - self.covariance)
         return RandomWalk(self.means + weight * offsets, covariance)
 
