@@ -23,8 +23,8 @@ from smcjax.mcmc.particle_posterior import LastStates
 from smcjax.mcmc.random_walk import RandomWalk
 from smcjax.metropolis import acceptance_probability, accepts_at, log_ratio
 from smcjax.pytrees import pytree, select, static, take
+from smcjax.sequential.origins import shift
 from smcjax.sequential.records import trace_paths
-from smcjax.sequential.streams import shift
 
 
 class Draw(NamedTuple):
@@ -77,14 +77,15 @@ class PseudoMarginal(Kernel[Target, Transition]):
     ) -> tuple[State, Transition]:
         # Tied to the iteration, the target's constants stay in the loop. XLA would otherwise move
         # each one out of it into a kernel of its own, and a kernel is slow to compile.
-        space, clock = jax.lax.optimization_barrier((target.space, clock))
+        tied = target.space, clock, jax.random.key_data(key)
+        space, clock, words = jax.lax.optimization_barrier(tied)
         target = dataclasses.replace(target, space=space)
         current, walk, index = state.points, state.walk, clock.iteration
         search_end = jax.lax.div(3 * (clock.num_warmup - 1), 10)
         searching, turn = index <= search_end, index >> 1
         renewing = searching & (index & 1 == 0)
 
-        words, here = jax.random.key_data(key), current.draw.position
+        here = current.draw.position
         noise, levels = _draw_random(key_at(words, 0, 0, "threefry2x32"), *here.shape)
         steps = jnp.where(searching, walk.search_steps(noise, turn), walk.steps(noise))
         there = here + jnp.where(renewing, 0.0, state.scales[None] * steps)
