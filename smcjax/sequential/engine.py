@@ -35,7 +35,7 @@ Mutate: TypeAlias = Callable[["ParticleFilter", FilterState, Population, PyTree]
 
 
 @pytree
-class Stages:
+class StageOptions:
     """What takes the place of a filter's own stages, and what is asked of its runs."""
 
     select: Select | None = mixed(default=None)

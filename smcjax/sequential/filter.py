@@ -19,7 +19,7 @@ from smcjax.printing import Printable, Summary
 from smcjax.pytrees import mixed, pytree, restore_fields, static
 from smcjax.sequential import online
 from smcjax.sequential.adapters import adapter_of
-from smcjax.sequential.engine import Engine, Mutate, Select, Stages
+from smcjax.sequential.engine import Engine, Mutate, Select, StageOptions
 from smcjax.sequential.frames import Frame
 from smcjax.sequential.genealogy import Genealogy
 from smcjax.sequential.prepare import prepare
@@ -59,7 +59,7 @@ class ParticleFilter(Printable):
     truncation: Truncation | None
     num_particles: int = static()
     resampler: Resampler = static()
-    stages: Stages = field(default=Stages(), kw_only=True)
+    stages: StageOptions = field(default=StageOptions(), kw_only=True)
 
     @classmethod
     def of(
@@ -90,7 +90,7 @@ class ParticleFilter(Printable):
         require_resampler("resampler", resampler)
         require_schedule(schedule)
         require_truncation(truncation)
-        stages = Stages(
+        stages = StageOptions(
             select and as_function("select", select, "(sampler, state, y)"),
             mutate and as_function("mutate", mutate, "(sampler, state, population, y)"),
             unbiased=bool(unbiased) or (select is None and mutate is None),
@@ -187,8 +187,8 @@ class ParticleFilter(Printable):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_select" in state:  # release 7a86622 held each of these as a field of the filter
-            old = (state.pop(f"_{part.name}") for part in fields(Stages))
-            state["stages"] = Stages(*map(unpack, old))
+            old = (state.pop(f"_{part.name}") for part in fields(StageOptions))
+            state["stages"] = StageOptions(*map(unpack, old))
             state.pop("_packed", None)
         restore_fields(self, state)
 
