@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from dglm_oracles import grid_smoother
 from jax.scipy.stats import norm
+from monte_carlo import assert_mean
 from project import ROOT
 from scipy import optimize, special, stats
 
@@ -29,6 +30,7 @@ LONG = np.array([
 SERIES, OTHER_SERIES = LONG[:10], LONG[14:24]
 COUNTS = np.array([2, 4, 3, np.nan, 6, 2, 1, 0, 1, 3])
 STEP_SD = 0.8
+_NUM_BATCHES = 10  # for each chain, each far longer than the chain's memory
 
 # There is a bound of each kind, and no start is at 1 or at a midpoint. A stored position then
 # means another value if the map from positions to values gets another centre.
@@ -160,6 +162,15 @@ def maximum(**held):
 
     bounds = [BOUNDS[name] for name in free]
     return -optimize.minimize(loss, [START[name] for name in free], bounds=bounds).fun
+
+
+def assert_posterior(draws, exact):
+    """The means and variances of four chains, in units of the exact standard deviations."""
+    for name, values in draws.items():
+        z = (np.asarray(values, float).reshape(4, -1) - exact.means[name]) / exact.sds[name]
+        batches = z.reshape(4 * _NUM_BATCHES, -1)
+        assert_mean(batches.mean(axis=1), 0.0, within=0.25)
+        assert_mean((batches**2).mean(axis=1), 1.0, within=0.6)
 
 
 def _prior_grid(*names, size=48):

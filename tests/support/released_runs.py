@@ -2,9 +2,11 @@
 
 Release 7a86622 wrote those files by running this one. Beside each checkpoint, `release.npz` holds
 what the release returned for the steps that were done, and which of its leaves were random keys.
+`structure.pickle` is the state with each leaf's number in its place, for a store that pickles it.
 """
 
 import functools
+import pickle
 import sys
 import warnings
 from collections.abc import Callable
@@ -149,11 +151,16 @@ def _first_filters(results):
     return {name: getattr(results, name)[:40] for name in ("log_likelihood", "particles")}
 
 
+def _some_particles(result):
+    return {name: values[:KEPT] for name, values in result.particles.items()}
+
+
 def _with(call, **options):
     return functools.partial(call, **options)
 
 
-# The first step of pmmh weighs its start.
+# The first step of pmmh weighs its start. A population's moves would soon hide a wrong reading of
+# its positions, so those runs are also stored when finished.
 RUNS = {
     "pmmh": Run(pmmh, 1 + WARMUP + KEPT, _first_draws),
     "pmmh_in_warmup": Run(pmmh, 120),
@@ -167,8 +174,10 @@ RUNS = {
     "cubs_in_warmup": Run(cubs, 120),
     "cubs_scheme": Run(_with(cubs, kernel="I", thin=2), WARMUP + 2 * KEPT, _first_draws),
     "smc2": Run(smc2, 8, _first_updates),
+    "smc2_finished": Run(smc2, 10, _some_particles),
     "smc2_far": Run(smc2_far, 8, _with(_first_updates, origin=VERY_FAR)),
     "temper": Run(temper, 3, lambda result: {"exponent": result.stages.exponent[:1]}),
+    "temper_finished": Run(temper, 20, _some_particles),
     "temper_batches": Run(temper_batches, 3, lambda r: {"evidence": r.running_log_evidence[:3]}),
     "fit_gradient": Run(_with(fit, algorithm="gradient"), 170, _first_steps),
     "fit_iterated": Run(_with(fit, algorithm="iterated_filtering"), 170, _first_steps),
@@ -193,6 +202,8 @@ class _Stopping(FileCheckpoint):
             super().save(done, total, state)
             dtypes = [leaf.dtype for leaf in jax.tree.leaves(state)]
             self.are_keys = [jnp.issubdtype(dtype, jax.dtypes.prng_key) for dtype in dtypes]
+            numbered = jax.tree.unflatten(jax.tree.structure(state), range(len(dtypes)))
+            (self._folder / "structure.pickle").write_bytes(pickle.dumps(numbered))
             raise Interrupted
 
 
@@ -207,7 +218,7 @@ def _write(name):
             np.savez_compressed(folder / "checkpoint.npz", **np.load(folder / "checkpoint.npz"))
     whole = run.call(key, progress=lambda done, total: None)
     arrays = {f"kept.{label}": values for label, values in run.kept(whole).items()}
-    if isinstance(whole, smcjax.EvidenceResult):
+    if isinstance(whole, smcjax.EvidenceResult) and not name.endswith("finished"):
         keys = jax.random.split(key, _REPEATS)
         repeats = [estimates(run.call(key, progress=lambda done, total: None)) for key in keys]
         arrays |= {f"error.{k}": np.std([row[k] for row in repeats], ddof=1) for k in repeats[0]}
