@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
-from monte_carlo import STANDARD_ERRORS, assert_mean, assert_unbiased, z_scores
+from monte_carlo import STANDARD_ERRORS, assert_estimate, assert_mean, assert_unbiased, z_scores
 from scipy import stats
 from symbol_enumeration import channel_given, enumerate_posterior
 
@@ -61,7 +61,8 @@ def assert_expectation(estimates, log_likelihoods, exact, value, within=0.05):
     ratios = np.exp(np.asarray(log_likelihoods, float) - exact.log_likelihood)
     errors = (np.asarray(estimates) - value).reshape(len(ratios), -1) * ratios[:, None]
     errors = np.concatenate([errors.real, errors.imag], axis=1)
-    assert_mean(errors[:, np.abs(errors).max(0) > 1e-6], 0.0, within=within)
+    mean, error = errors.mean(axis=0), stats.sem(errors, axis=0)
+    assert_estimate(mean, 0.0, error, within=within, slack=1e-6)  # what is known is only rounded
 
 
 def assert_restores(restored, model, y):
