@@ -98,7 +98,7 @@ def test_a_fit_and_its_errors_are_the_same(change):
 @under_changes
 def test_the_posterior_is_the_same(change):
     build_model, arguments, back = changed(**change)
-    options = {"num_particles": 1, "num_samples": 1500, **arguments}
+    options = {"num_particles": 1, "num_samples": 6000, **arguments}
     draws = back(smcjax.pmmh(KEY, build_model, flat_prior, **options).draws)[..., :2]
     count, (expected, errors) = (
         24 - change.get("missing", 0),

@@ -76,8 +76,8 @@ def assert_properly_weighted(results, truth):
     scale = np.exp(results.log_likelihood - truth.log_likelihood)[:, None]
     mean = np.reshape(results.records.mean[:, -1], (len(scale), -1))
     square = mean**2 + np.reshape(results.records.variance[:, -1], mean.shape)
-    assert_mean(scale * mean, truth.means[-1], within=0.5)
-    assert_mean(scale * square, truth.means[-1] ** 2 + np.diag(truth.covariances[-1]), within=3)
+    assert_mean(scale * mean, truth.means[-1], within=0.15)
+    assert_mean(scale * square, truth.means[-1] ** 2 + np.diag(truth.covariances[-1]), within=0.3)
 
 
 FEW_STREAMS = {

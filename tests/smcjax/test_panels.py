@@ -10,7 +10,7 @@ import smcjax
 from smcjax import panel, priors
 
 KEY = jax.random.key(0)
-KEYS = jax.random.split(KEY, 300)
+KEYS = jax.random.split(KEY, 2400)
 TAUS = np.array([0.1, 0.2, 0.3])
 PADDED = np.where(np.arange(6) < [[6], [2], [4]], gompertz.simulate(0, 3, 6, tau=TAUS), np.nan)
 SERIES = [row[~np.isnan(row)] for row in PADDED]
@@ -51,7 +51,7 @@ def test_the_likelihood_and_its_gradient_are_unbiased_with_a_model_for_each_seri
 
     values, scores = jax.vmap(jax.value_and_grad(value, 1), (0, None))(KEYS, jnp.array(TAUS))
     exact = gompertz.exact(PADDED, 0.1, 0.1, TAUS)
-    assert_unbiased(values, exact, within=0.1)
+    assert_unbiased(values, exact, within=0.05)
     slopes = [(gompertz.exact(PADDED, 0.1, 0.1, TAUS + h) - exact) / 1e-6 for h in 1e-6 * np.eye(3)]
     weighted = np.exp(np.asarray(values, float) - exact)[:, None] * scores
     assert_mean(weighted, slopes, within=1)

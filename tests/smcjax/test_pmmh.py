@@ -75,17 +75,17 @@ def assert_exact(posterior, *, within):
 
 @pytest.fixture(scope="module")
 def posterior():
-    return smcjax.pmmh(KEY, build, PRIOR, START, Y, 12, 6000, keep_paths=True)
+    return smcjax.pmmh(KEY, build, PRIOR, START, Y, 12, 12_000, keep_paths=True)
 
 
 def test_draws_match_quadrature_with_a_noisy_likelihood_and_bounds_from_the_prior(posterior):
-    assert posterior.draws["sd"].shape == (4, 6000)
+    assert posterior.draws["sd"].shape == (4, 12_000)
     assert_exact(posterior, within=[0.06, 0.08, 0.04, 0.25])
     assert min(posterior.ess().values()) > 400
 
 
 def test_paths_are_drawn_from_the_joint_posterior(posterior):
-    assert posterior.paths.shape == (4, 6000, len(Y))
+    assert posterior.paths.shape == (4, 12_000, len(Y))
     first = np.asarray(posterior.paths[..., 0], float)
     assert_estimate(first.mean(), quadrature()[4], smcjax.standard_error(first), within=0.06)
     np.testing.assert_array_equal(posterior.paths[..., -1], posterior.last_states.states)
@@ -93,9 +93,9 @@ def test_paths_are_drawn_from_the_joint_posterior(posterior):
 
 def test_a_forecast_from_the_posterior_includes_its_uncertainty(posterior):
     future = smcjax.forecast(KEY, build, posterior, 2)
-    assert future.observations.shape == (2, 24_000) and future.status == smcjax.Status.OK
+    assert future.observations.shape == (2, 48_000) and future.status == smcjax.Status.OK
     # There is one path for each draw, in the order of the chains.
-    ahead = np.asarray(future.observations[0], float).reshape(4, 6000)
+    ahead = np.asarray(future.observations[0], float).reshape(4, 12_000)
     moments = np.stack([ahead, ahead**2], axis=-1)
     errors = smcjax.standard_error(moments)
     assert_estimate(moments.mean((0, 1)), quadrature()[5:], errors, within=[0.08, 0.3])

@@ -23,12 +23,13 @@ def run(key, y=SERIES, **options):
     return smc2(key, build, PRIOR, y, 500, **SIZES, **options)
 
 
+@pytest.mark.slow
 def test_every_step_is_exact_while_the_filters_grow():
-    results, truth = repeated(run, 32), exact()
+    results, truth = repeated(run, 160), exact()
     assert (results.num_state_particles[:, 0] == 1).all()
     assert (results.num_state_particles[:, -1] == 4).all()
-    assert_evidence(results, truth.log_evidence[-1], within=0.15)
-    assert_unbiased(results.running_log_evidence, truth.log_evidence, within=0.15)
+    assert_evidence(results, truth.log_evidence[-1], within=0.05)
+    assert_unbiased(results.running_log_evidence, truth.log_evidence, within=0.05)
     assert_mean(results.parameter_moments.mean["phi"], truth.phi, within=0.03)
     assert_mean(results.parameter_moments.mean["noise"], truth.noise, within=0.03)
     assert_mean(results.state_moments.mean, truth.state_means, within=0.05)

@@ -61,7 +61,7 @@ def test_the_error_is_far_below_the_filters_at_a_far_level():
     model, y = local_level(1e-4, 1e-4, 1e6, 1e-4), 1e6 + 0.01 * SERIES[:, 0]
     results = jax.vmap(lambda key: sqmc(key, model, y, 256, record=smcjax.history()))(KEYS)
     truth = exact(model, y).log_likelihood
-    assert_unbiased(results.log_likelihood, truth, within=0.02)
+    assert_unbiased(results.log_likelihood, truth, within=0.003)
     assert results.unbiased
     plain = jax.vmap(lambda key: smcjax.particle_filter(key, model, y, 256).log_likelihood)(KEYS)
     assert np.mean((plain - truth) ** 2) > 30 * np.mean((results.log_likelihood - truth) ** 2)
