@@ -90,7 +90,7 @@ def test_a_level_at_a_million_is_as_at_zero():
     model, y = local_level(1e-4, 0.09, 1e6, 1.0), SLOW_WALK + 1e6
     exact = kalman.exact(model, y)
     assert kalman_filter(model, y).log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-2)
-    results = repeat(lambda key: smcjax.particle_filter(key, model, y, 300, record=MOMENTS), 40)
+    results = repeat(lambda key: smcjax.particle_filter(key, model, y, 300, record=MOMENTS), 200)
     assert_unbiased(results.log_likelihood, exact.log_likelihood, within=0.25)
     # A reported state is within one float, 0.0625, of the exact one.
     assert np.abs(np.mean(np.float64(results.records.mean), 0) - exact.means).max() < 0.0625
