@@ -39,6 +39,7 @@ class Options(ParameterOptions, ChainOptions):
 
     priors: Annotated[dict[str, Prior], pydantic.Field(min_length=1)]
     num_particles: Count | Literal["auto"] = "auto"  # type: ignore[assignment]
+    thin: Count = 1
     keep_paths: bool = False
     forecast: pydantic.NonNegativeInt = 0
 
@@ -66,6 +67,7 @@ def run(job: Job, options: Options) -> Report:
         options.num_samples,
         bounds=limits,
         per_unit=options.per_unit,
+        thin=options.thin,
         keep_paths=options.keep_paths,
         **chain_arguments(job, options),
         **options.filter_options(),
@@ -117,10 +119,10 @@ def memory(job: Job, options: Options) -> dict[str, int]:
     """A filter for each chain, and the draws, on the device and on the host."""
     count = 1 if options.num_particles == "auto" else options.num_particles
     draw_bytes = 2 * sum(value.nbytes for value in starting_values(job, options.priors).values())
-    chains, length = options.num_chains, options.num_warmup + options.num_samples
+    chains, length = options.num_chains, options.num_samples
     steps = job.data.num_observations if options.keep_paths else 1
     draw_bytes += 2 * steps * sampling.stream_bytes(job)
     return {
         "method.num_particles or method.num_chains": sampling.working_bytes(job, count * chains),
-        "method.num_samples or method.num_warmup": chains * length * draw_bytes,
+        "method.num_samples, and raise method.thin": chains * length * draw_bytes,
     }

@@ -37,6 +37,8 @@ from smcjax.status import Status, warn_if_failed
 Stored: TypeAlias = Literal["states", "initial_state", "final_state", "predictor", "mean"]
 STORABLE = get_args(Stored)
 
+_Run = Run  # checkpoints that were pickled whole name it
+
 
 class CubsState(Printable, ChainState):
     """The chains between iterations. A failure counts from the end of warm-up."""

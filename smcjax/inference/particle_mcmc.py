@@ -20,8 +20,8 @@ from smcjax.loop import Checkpoint, Progress
 from smcjax.mcmc import warn_if_not_mixed
 from smcjax.mcmc.driver import Chains, on_device
 from smcjax.mcmc.particle_posterior import ParticlePosterior
-from smcjax.mcmc.pmmh_layouts import versioned
-from smcjax.mcmc.pseudo_marginal import PseudoMarginal, with_measured_scales
+from smcjax.mcmc.pmmh_layouts import SecondState, versioned
+from smcjax.mcmc.pseudo_marginal import Draw, Point, PseudoMarginal, with_measured_scales
 from smcjax.mcmc.starts import FOUR_CHAINS, laid_out_like_params, starting_positions
 from smcjax.model import defines, unwrap
 from smcjax.parameters.space import Space
@@ -29,6 +29,9 @@ from smcjax.sequential.filter_runs import particle_filter
 from smcjax.sequential.records import history
 from smcjax.sequential.results import WeightedStreams
 from smcjax.status import warn_if_failed
+
+# Checkpoints that were pickled whole name these.
+_Draw, _Point, _State = Draw, Point, SecondState
 
 
 def pmmh(

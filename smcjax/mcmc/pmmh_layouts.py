@@ -1,7 +1,7 @@
 """The checkpoints of `pmmh`: today's layout, and how to go on from each earlier one."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,20 @@ from smcjax.loop import Checkpoint
 from smcjax.mcmc.driver import Chains, Run
 from smcjax.mcmc.pseudo_marginal import State
 from smcjax.mcmc.random_walk import RandomWalk
-from smcjax.migration import Earlier, StoredState, fields, migrating
+from smcjax.migration import Earlier, StoredState, migrating
 
 _OTHER_SETTINGS = "The checkpoint is of a pmmh run with other settings. Start a new one."
+
+
+class SecondState(NamedTuple):
+    """The state of layout 2."""
+
+    points: Any
+    first_ending: tuple
+    walk: RandomWalk
+    scales: Any
+    accepted: Any
+    undefined: Any
 
 
 def versioned(checkpoint: Checkpoint | None, chains: Chains) -> Checkpoint | None:
@@ -31,8 +42,7 @@ def _layout_2(chains: Chains, fresh: PyTree) -> PyTree:
     length = int(np.asarray(chains.num_warmup)) + draws.collapsed_at.shape[1]
     rows = jax.tree.map(lambda x: jax.ShapeDtypeStruct((length, *x.shape), x.dtype), points.draw)
     ending, counts = (state.status, state.failed_at), state.status
-    earlier = {"points": points, "first_ending": ending, "walk": walk, "scales": scales}
-    return fields(**earlier, accepted=counts, undefined=undefined), rows
+    return SecondState(points, ending, walk, scales, counts, undefined), rows
 
 
 def _from_layout_2(chains: Chains, done: int, old: PyTree, fresh: PyTree) -> tuple[int, PyTree]:
@@ -66,7 +76,7 @@ def _from_layout_1(chains: Chains, stored: StoredState, fresh: PyTree) -> tuple[
     points = kernel.weigh(chains.target, key, convert(current), convert(current))
     walk = RandomWalk(convert(means), jnp.asarray(covariance * np.outer(slopes, slopes), float))
     ones = jnp.ones_like(state.scales)
-    state = type(state)(points, (status, failed_at), walk, ones, accepted, undefined)
+    state = SecondState(points, (status, failed_at), walk, ones, accepted, undefined)
     rows = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), rows)
     rows = rows._replace(position=convert(positions), collapsed_at=rows.collapsed_at - 1)
     return _from_layout_2(chains, stored.done, (state, rows), fresh)

@@ -91,6 +91,29 @@ def test_paths_are_drawn_from_the_joint_posterior(posterior):
     np.testing.assert_array_equal(posterior.paths[..., -1], posterior.last_states.states)
 
 
+def test_thinning_skips_draws_and_another_length_compiles_nothing(posterior, caplog):
+    with jax.log_compiles():
+        thinned = smcjax.pmmh(KEY, build, PRIOR, START, Y, 12, 4000, keep_paths=True, thin=3)
+        smcjax.pmmh(KEY, build, PRIOR, START, Y, 12, 3000, keep_paths=True, num_warmup=300)
+    assert "Compiling" not in caplog.text
+    np.testing.assert_array_equal(thinned.paths, posterior.paths[:, 2::3])
+    np.testing.assert_array_equal(thinned.draws["sd"], posterior.draws["sd"][:, 2::3])
+    chex.assert_trees_all_equal(thinned.acceptance_rates, posterior.acceptance_rates)
+
+
+def test_each_chain_begins_at_its_start_and_one_with_no_likelihood_stays_alone():
+    def run(last_sd, num_samples, **options):
+        pairs = zip([-0.9, 0.0, 0.5, 0.9], [0.3, 1.0, 3.0, last_sd], strict=True)
+        options |= {"starts": [{"slope": slope, "sd": sd} for slope, sd in pairs]}
+        return smcjax.pmmh(KEY, build, PRIOR, START, Y, 12, num_samples, keep_paths=True, **options)
+
+    with pytest.warns(smcjax.RunWarning, match="1 of 4 runs failed. Run 3"):
+        posterior = run(1e30, 8000)
+    assert (posterior.draws["sd"][3] > 1e20).all()
+    sound = dataclasses.replace(posterior, draws={k: x[:3] for k, x in posterior.draws.items()})
+    assert_exact(sound, within=[0.06, 0.08, 0.04, 0.25])
+
+
 def test_a_forecast_from_the_posterior_includes_its_uncertainty(posterior):
     future = smcjax.forecast(KEY, build, posterior, 2)
     assert future.observations.shape == (2, 48_000) and future.status == smcjax.Status.OK
@@ -225,6 +248,13 @@ def test_an_interrupted_run_goes_on_to_the_same_draws():
         ({"log_prior": {"sd": PRIOR["sd"]}}, "'slope' has no prior"),
         ({"log_prior": PRIOR, "params": {"slope": 2.0, "sd": 1.0}}, "its prior and bounds allow"),
         ({"num_chains": 0}, "num_chains must be"),
+        ({"thin": 0}, "thin must be"),
+        ({"starts": START}, "starts must be a list"),
+        ({"starts": [START] * 2, "num_chains": 4}, "2 entries, one for each chain, but num_chains"),
+        ({"starts": [START, {"slope": 2.0, "sd": 1.0}]}, r"log_prior is -inf at starts\[1\]"),
+        ({"starts": [{"slope": 2.0, "sd": 1.0}], "log_prior": PRIOR}, r"slope is 2 in starts\[0\]"),
+        ({"starts": [{"sd": 1.0}]}, r"starts\[0\] lacks the parameter 'slope'"),
+        ({"starts": [{"slope": 0.2, "sd": 1.0}], "fixed": ["slope"]}, "slope is fixed at 0.1"),
     ],
 )
 def test_bad_input_is_refused(options, message):
