@@ -10,6 +10,7 @@ import numpy as np
 from numpy import typing as npt
 
 from smcjax.annotations import PyTree
+from smcjax.errors import USE_FLOAT64
 from smcjax.inference.transforms import array_library
 from smcjax.inputs import concrete
 from smcjax.partition import is_numeric
@@ -29,6 +30,15 @@ def named_leaves(params: PyTree) -> tuple[dict[str, PyTree], jax.tree_util.PyTre
 def label(name: str, index: tuple[int, ...]) -> str:
     """The name of one element of a parameter."""
     return name + (str(list(index)) if index else "")
+
+
+def rounding_message(label: str, value: np.floating) -> str:
+    """The warning for a parameter that is known more closely than its number type can hold."""
+    return (
+        f"The data fix {label} more closely than {value.dtype} can hold it: near "
+        f"{value:.7g} it moves in steps of {np.spacing(abs(value)):.2g}. Measure it and "
+        f"the data from a nearby origin, or {USE_FLOAT64}."
+    )
 
 
 def names_under(argument: str, parts: Iterable[str], names: list[str]) -> list[str]:

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 from smcjax.annotations import Key, Scalar
 from smcjax.compiling import is_traced, light_jit
-from smcjax.errors import USE_FLOAT64
+from smcjax.inference.parameters import rounding_message
 from smcjax.inference.transforms import array_library
 from smcjax.inputs import concrete
 from smcjax.loop import map_from_host, while_from_host
@@ -145,11 +145,7 @@ def describe_rounding(space: Space, position: jax.Array, scales: jax.Array) -> s
     if not is_coarse.any():
         return None
     j = is_coarse.argmax()
-    return (
-        f"The data fix {space.labels[j]} more closely than {values.dtype} can hold it: near "
-        f"{values[j]:.7g} it moves in steps of {np.spacing(abs(values[j])):.2g}. Measure it and "
-        f"the data from a nearby origin, or {USE_FLOAT64}."
-    )
+    return rounding_message(space.labels[j], values[j])
 
 
 @light_jit

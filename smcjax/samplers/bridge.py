@@ -61,7 +61,8 @@ def bridged(cloud: Cloud, draws: Draws, by_chain: jax.Array) -> Gap:
     between, lasting = _chain_variances(terms)
     overlaps = draws.total**2 / draws.squares, jnp.sum(terms) ** 2 / jnp.sum(terms**2)
     rounding = 2 * jnp.finfo(gap.dtype).eps * cloud.tally.total
-    variance = 1 / overlaps[0] - 1 / draws.size + between + _gathered(cloud, lasting) + rounding**2
+    variance = 1 / overlaps[0] - 1 / draws.size + between + _accumulated_variance(cloud, lasting)
+    variance += rounding**2
     return Gap(gap, jnp.where(jnp.minimum(*overlaps) >= _LEAST_OVERLAP, variance, jnp.inf))
 
 
@@ -81,7 +82,7 @@ def bridged_at_the_end(seed: Seed, cloud: Cloud, evaluate: Callable[[jax.Array],
     gap, variance = bridged(cloud, draws, by_chain[1::2])
     # A small mode may hold only chains that fitted the law.
     _, lasting = _chain_variances(jax.nn.sigmoid(-by_chain[::2]))
-    return Gap(gap, variance + _gathered(cloud, lasting))
+    return Gap(gap, variance + _accumulated_variance(cloud, lasting))
 
 
 def _chain_variances(terms: jax.Array) -> tuple[Scalar, Scalar]:
@@ -91,6 +92,6 @@ def _chain_variances(terms: jax.Array) -> tuple[Scalar, Scalar]:
     return between, jnp.maximum(between - _USUAL_INEFFICIENCY * jnp.var(relative) / terms.size, 0)
 
 
-def _gathered(cloud: Cloud, lasting: Scalar) -> Scalar:
+def _accumulated_variance(cloud: Cloud, lasting: Scalar) -> Scalar:
     """The weights of modes that keep the chains apart have gathered an error at every stage."""
     return cloud.stages.num_moves.astype(float) * lasting

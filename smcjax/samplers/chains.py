@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from smcjax import metropolis
 from smcjax.annotations import PyTree, Scalar
 
 # A chain has mixed when about this many of its kept states are worth one independent draw.
@@ -22,8 +23,8 @@ class Points(NamedTuple):
 
     Attributes:
         position: Shape (n, d), or the values themselves under a user's kernel.
-        log_base: The log prior, and the log likelihood of the data that are wholly taken in.
-        log_latest: The log likelihood that is being taken in.
+        log_base: The log prior, and the log likelihood of the data that are wholly added.
+        log_latest: The log likelihood that is being added.
         filter: In SMC², each particle's filter, whose estimates those likelihoods are.
     """
 
@@ -37,11 +38,9 @@ class Points(NamedTuple):
         return jnp.where(exponent > 0, exponent * self.log_latest, 0.0)
 
     def log_ratio(self, other: "Points", exponent: Scalar) -> jax.Array:
-        """The log of the target here over that at `other`; -inf where this one is not finite."""
-        here = self.log_tempered(exponent)
-        ratio = self.log_base - other.log_base + (here - other.log_tempered(exponent))
-        is_finite = jnp.isfinite(self.log_base) & jnp.isfinite(here)
-        return jnp.where(is_finite & ~jnp.isnan(ratio), ratio, -jnp.inf)
+        """The log of the target here over that at `other`, for a Metropolis test."""
+        latest = metropolis.log_ratio(self.log_tempered(exponent), other.log_tempered(exponent))
+        return metropolis.log_ratio(self.log_base, other.log_base) + latest
 
 
 Transition: TypeAlias = Callable[[Points, PyTree, Scalar], tuple[Points, PyTree]]

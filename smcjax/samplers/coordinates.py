@@ -17,7 +17,7 @@ from smcjax.inputs import concrete
 from smcjax.priors.base import Prior, as_prior, is_prior
 from smcjax.priors.families import inside
 from smcjax.priors.joint import JointPrior
-from smcjax.pytrees import mixed, pytree, static
+from smcjax.pytrees import leaf_name, mixed, pytree, static
 
 _Shape = tuple[int, ...]
 
@@ -63,6 +63,17 @@ def is_continuous(prior: JointPrior) -> bool:
     if any(isinstance(p, _Constrained) and p.distribution.support.is_discrete for p in parts):
         return False
     return all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(prior.shapes()))
+
+
+def names_in_intervals(prior: JointPrior) -> list[str]:
+    """The arrays of a draw whose elements are real, and free to move within an interval."""
+    parts = jax.tree.leaves(prior.parts, is_leaf=is_prior)
+    leaves = zip(jax.tree.leaves_with_path(prior.shapes()), Supports.of(prior).blocks, strict=True)
+    return [
+        leaf_name(path)
+        for (path, leaf), (number, _) in leaves
+        if jnp.issubdtype(leaf.dtype, jnp.floating) and not isinstance(parts[number], _Constrained)
+    ]
 
 
 @pytree

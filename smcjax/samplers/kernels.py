@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from smcjax import metropolis
 from smcjax.annotations import Indices, Key, Scalar, Seed
 from smcjax.keys import key_at
 from smcjax.linalg import cholesky, invert_lower, matmul
@@ -101,7 +102,7 @@ class _Noise(NamedTuple):
     """What one step draws. The momenta are one long row, which a CPU draws far faster."""
 
     jitter: jax.Array
-    thresholds: jax.Array
+    levels: jax.Array
     pairs: jax.Array
     momenta: jax.Array
 
@@ -110,7 +111,7 @@ class _Noise(NamedTuple):
         key = functools.partial(key_at, seed, number)
         return cls(
             jax.random.uniform(key(0), (2, count)),
-            -jax.random.exponential(key(1), (2, count)),
+            jax.random.uniform(key(1), (2, count)),
             jax.random.bits(key(2), (2, count), jnp.uint32),
             jax.random.normal(key(3), (count * size,)),
         )
@@ -171,7 +172,8 @@ def local_move_and_leap(
         start = points, tuning.gradients, momenta
         proposed, gradients, final = lax.fori_loop(0, num_steps, leapfrog, start)
         kinetic = jnp.sum((momenta - final) * (momenta + final), axis=1) / 2
-        accepted = noise.thresholds[turn] < proposed.log_ratio(points, exponent) + kinetic
+        log_ratios = proposed.log_ratio(points, exponent) + kinetic
+        accepted = metropolis.accepts_at(noise.levels[turn], log_ratios)
         points, gradients = select(accepted, (proposed, gradients), start[:2])
 
         rate = jnp.mean(accepted, dtype=float)

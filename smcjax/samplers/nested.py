@@ -23,7 +23,7 @@ from smcjax.inputs import (
     split_series,
 )
 from smcjax.loop import Checkpoint, Progress, run_loop
-from smcjax.migration import migrating
+from smcjax.migration import Earlier, migrating
 from smcjax.model import Model
 from smcjax.options import Generator
 from smcjax.parallel.chunks import as_chunk_size
@@ -32,9 +32,9 @@ from smcjax.printing import Printable, Summary
 from smcjax.pytrees import pytree, static, take
 from smcjax.samplers.coordinates import as_joint_prior, is_continuous
 from smcjax.samplers.filter_bank import Data, FilterBank
-from smcjax.samplers.rejuvenation import NUM_KEPT, Memory, take_in_observation
+from smcjax.samplers.rejuvenation import NUM_KEPT, Memory, add_observation
 from smcjax.samplers.results import SMC2Result, common_fields, reported
-from smcjax.samplers.stages import Cloud, count_chains
+from smcjax.samplers.stages import Cloud, count_chains, from_layout_1, in_layout_1
 from smcjax.sequential.records import Moments
 from smcjax.sequential.streams import Propagator, shift
 from smcjax.status import Checked, Status, warn_if_failed
@@ -191,8 +191,8 @@ def smc2(
 
     Each parameter particle runs a filter, and is weighed by that filter's estimate of
     p(y[t] | the past). When the weights grow uneven, the particles are moved as in `temper`, by
-    chains of particle marginal Metropolis-Hastings. An observation that says too much at once is
-    taken in by stages. The filters' size decides how well the chains mix, and not their target.
+    chains of particle marginal Metropolis-Hastings. A very informative observation is added by
+    tempering. The filters' size decides how well the chains mix, and not their target.
 
     Args:
         key: A random key.
@@ -233,11 +233,19 @@ def smc2(
     y, remainder, length = split_series(y, keeps_remainder=bool(recentres))
     _inspect(sampler.bank, lambda propagator: propagator.for_series(y, length))
     state = _first_state(sampler, as_key(key), y, remainder)
-    checkpoint = migrating(checkpoint, 1, {})
+    checkpoint = migrating(checkpoint, 2, {1: Earlier(_in_layout_1, _from_layout_1)})
     state, _ = run_loop(Partial(_advance, sampler), state, length, progress, checkpoint)
     result = _collect(sampler, state)
     warn_if_failed(result)
     return result
+
+
+def _in_layout_1(fresh: tuple[SMC2State, None]) -> tuple[SMC2State, None]:
+    return replace(fresh[0], cloud=in_layout_1(fresh[0].cloud)), None
+
+
+def _from_layout_1(done: int, old: tuple[SMC2State, None], _: PyTree) -> tuple[int, PyTree]:
+    return done, (replace(old[0], cloud=from_layout_1(old[0].cloud)), None)
 
 
 def _filter_sizes(first: int, last: int | None) -> tuple[int, ...]:
@@ -305,7 +313,7 @@ def _advance(sampler: SMC2, state: SMC2State, t: Scalar) -> tuple[SMC2State, Non
     cloud = cloud._replace(points=points, exponent=zero, tally=cloud.tally.add(zero, status, t)[0])
 
     longest = jnp.int32(sampler.max_chain_length)
-    cloud = take_in_observation(cloud, bank, state.data, t, share, longest)
+    cloud = add_observation(cloud, bank, state.data, t, share, longest)
     updates = jax.tree.map(
         lambda rows, row: rows.at[t].set(row, mode="drop"), state.updates, _update(bank, cloud)
     )
@@ -358,5 +366,5 @@ def _collapsed_at(cloud: Cloud) -> Scalar:
     steps = cloud.points.filter.state.collapsed_at
     share = jnp.sum(jax.nn.softmax(cloud.log_weights), where=steps >= 0)
     usual = jnp.sort(steps)[len(steps) - (jnp.sum(steps >= 0, dtype=jnp.int32) + 1) // 2]
-    is_news = (share > 0.5) & cloud.kernel_state.is_strained & (cloud.collapsed_at < 0)
+    is_news = (share > 0.5) & cloud.kernel_state.moved_poorly & (cloud.collapsed_at < 0)
     return jnp.where(is_news, usual, cloud.collapsed_at)

@@ -1,4 +1,4 @@
-"""How SMC² takes in an observation: by stages, with moves of particle marginal Metropolis-Hastings.
+"""How SMC² adds an observation: by tempering, with moves of particle marginal Metropolis-Hastings.
 
 A move begins with renewals, which propose a new filter at the same parameters. Only the noise of
 the likelihood can make them fail, so their acceptance rate tells whether the filters are too small.
@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from smcjax import metropolis
 from smcjax.annotations import Indices, Scalar, Seed
 from smcjax.keys import draw_seeds, key_at
 from smcjax.pytrees import select, take
@@ -25,9 +26,9 @@ from smcjax.samplers.stages import (
     Cloud,
     Moved,
     choose_starts,
-    moved_if,
-    raised,
-    taken_in_if_bearable,
+    move_if,
+    raise_exponent,
+    reweight_if_ess_allows,
 )
 
 NUM_KEPT = 16
@@ -63,12 +64,12 @@ class Memory(NamedTuple):
         return cls(jnp.int32(0), jnp.bool_(False), jnp.ones(3, float), jnp.bool_(True))
 
     @property
-    def is_strained(self) -> Scalar:
+    def moved_poorly(self) -> Scalar:
         """Whether the last move found the filters too noisy, or did not mix."""
         return (self.rates[_RENEWAL] < _LEAST_ACCEPTANCE) | ~self.has_mixed
 
 
-def take_in_observation(
+def add_observation(
     cloud: Cloud, bank: FilterBank, data: Data, t: Scalar, ess_share: Scalar, max_length: Scalar
 ) -> Cloud:
     """Raise the exponent of the filters' latest likelihood from 0 to 1, with moves as needed."""
@@ -78,10 +79,10 @@ def take_in_observation(
         # The mean of a fractional power of an estimate depends on its noise, and with it the
         # target. So the filters can only change size at the exponent 0, and the step starts again.
         again = cloud._replace(kernel_state=now.kernel_state, stages=now.stages)
-        now = raised(now, ess_share, t).unless(now.kernel_state.is_growing, again)
-        return moved_if(now.tally.ok & (now.exponent < 1), now, move, t)
+        now = raise_exponent(now, ess_share, t).unless(now.kernel_state.is_growing, again)
+        return move_if(now.tally.ok & (now.exponent < 1), now, move, t)
 
-    start = taken_in_if_bearable(cloud, ess_share, t)
+    start = reweight_if_ess_allows(cloud, ess_share, t)
     return lax.while_loop(lambda now: now.tally.ok & (now.exponent < 1), stage, start)
 
 
@@ -106,7 +107,7 @@ class _Proposal(NamedTuple):
     kind: jax.Array
     position: jax.Array
     log_odds: jax.Array
-    threshold: jax.Array
+    levels: jax.Array
     seeds: jax.Array
 
 
@@ -146,7 +147,7 @@ def _move(
         ),
     )
 
-    def patience(counts: _Counts) -> Scalar:
+    def length_limit(counts: _Counts) -> Scalar:
         is_noisy, is_doubtful = (
             counts.rates[_RENEWAL] < limit for limit in (_LEAST_ACCEPTANCE, _AMPLE_ACCEPTANCE)
         )
@@ -161,7 +162,7 @@ def _move(
         _Counts(jnp.zeros(3, float), jnp.zeros(3, float), Draws.none()),
         num_kept=NUM_KEPT,
         is_warm=lambda _, number: number >= plan.num_renewals,
-        max_length=patience,
+        max_length=length_limit,
         watched=lambda points: points.position,
     )
     counts, own = chains.kernel_state, chains.kept.filter
@@ -187,12 +188,12 @@ def _transition(
     proposal = once(functools.partial(_propose, plan, points.position, number), number)
     proposed = plan.run(jax.vmap(key_at)(proposal.seeds), proposal.position, points)
     log_odds = proposed.log_ratio(points, plan.cloud.exponent) + proposal.log_odds
-    accepted = (proposal.threshold < log_odds) | (plan.is_growing & (number == 0))
+    accepted = metropolis.accepts_at(proposal.levels, log_odds) | (plan.is_growing & (number == 0))
 
     # The first renewals of new filters are accepted more often than the later ones.
     is_typical = ~plan.is_growing | (number >= _RENEWALS_AFTER_GROWTH // 2)
     tried = jax.nn.one_hot(proposal.kind, 3, dtype=float) * is_typical.astype(float)
-    chances = jnp.where(jnp.isnan(log_odds), 0.0, jnp.exp(jnp.minimum(log_odds, 0)))
+    chances = metropolis.acceptance_probability(log_odds)
     counts = _Counts(
         counts.chances + jnp.sum(tried * chances[:, None], axis=0),
         counts.tries + jnp.sum(tried, axis=0),
@@ -212,5 +213,5 @@ def _propose(plan: _Plan, here: jax.Array, number: Scalar) -> _Proposal:
     there = select(jumps, shape.draw_student(key(2), count), here + steps)
     there = select(kind == _RENEWAL, here, there)
     log_odds = jnp.where(kind == _JUMP, shape.log_student(here) - shape.log_student(there), 0.0)
-    threshold = -jax.random.exponential(key(3), (count,))
-    return _Proposal(kind, there, log_odds, threshold, draw_seeds(key(4), count))
+    levels = jax.random.uniform(key(3), (count,))
+    return _Proposal(kind, there, log_odds, levels, draw_seeds(key(4), count))

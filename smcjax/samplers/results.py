@@ -1,6 +1,8 @@
 """A weighted sample from a posterior, with its evidence."""
 
+import functools
 import math
+import warnings
 from dataclasses import replace
 
 import jax
@@ -10,8 +12,12 @@ import numpy as np
 from smcjax.annotations import Indices, LogWeights, Particles, PerStep, PyTree, Scalar
 from smcjax.collapse import Weighted
 from smcjax.errors import RunWarning
+from smcjax.inference.parameters import label, rounding_message
+from smcjax.inputs import concrete
 from smcjax.printing import Printable, Summary
+from smcjax.priors.joint import JointPrior
 from smcjax.pytrees import leaf_name, pytree
+from smcjax.samplers.coordinates import names_in_intervals
 from smcjax.samplers.stages import Cloud, Stages
 from smcjax.sequential.records import Moments
 from smcjax.sequential.results import ForecastStart, as_streams
@@ -68,8 +74,8 @@ class EvidenceResult(Weighted, Printable):
         for path, leaf in jax.tree.leaves_with_path(self.particles):
             values = np.asarray(leaf, float)[weights > 0]
             for index in np.ndindex(values.shape[1:]):
-                label = leaf_name(path) + (str(list(index)) if index else "")
-                rows[label] = _statistics(values[:, *index], weights[weights > 0])
+                row = _statistics(values[:, *index], weights[weights > 0])
+                rows[label(leaf_name(path), index)] = row
         return rows
 
     def _doubts(self) -> list[RunWarning]:
@@ -128,7 +134,7 @@ class SMC2Result(EvidenceResult):
             the prior with T in front.
         state_moments: Likewise for x[t], with the parameters integrated out.
         states: With each of `particles`, a draw of the last state, from which `forecast` starts.
-        seen: How many observations were taken in.
+        seen: How many observations have been added.
 
     >>> import smcjax
     >>> def build(noise):
@@ -191,6 +197,28 @@ def common_fields(cloud: Cloud, chosen: Indices) -> dict[str, PyTree]:
         "collapsed_at": cloud.collapsed_at,
         "unmixed_at": cloud.unmixed_at,
     }
+
+
+def warn_if_rounded(result: EvidenceResult, prior: JointPrior) -> None:
+    """Warn the caller's caller of a parameter whose posterior is narrower than a float's step."""
+    if (status := concrete(result.status)) is None or status.any():
+        return
+    weights, names = np.exp(np.asarray(result.log_weights, float)), names_in_intervals(prior)
+    for path, leaf in jax.tree.leaves_with_path(result.particles):
+        if leaf_name(path) not in names:
+            continue
+        values = np.asarray(leaf)[weights > 0]
+        average = functools.partial(np.average, axis=0, weights=weights[weights > 0])
+        mean = np.asarray(average(values.astype(float)))
+        deviation = np.sqrt(average((values - mean) ** 2))
+        is_coarse = deviation < np.spacing(np.abs(mean).astype(values.dtype))
+        if int(result.collapsed_at) >= 0:  # copies of one survivor say nothing of the posterior
+            is_coarse &= np.any(values != values[0], axis=0)
+        if is_coarse.any():
+            at = tuple(np.argwhere(is_coarse)[0].tolist())
+            message = rounding_message(label(leaf_name(path), at), values.dtype.type(mean[at]))
+            warnings.warn(message, RunWarning, stacklevel=3)
+            return
 
 
 def _statistics(values: np.ndarray, weights: np.ndarray) -> dict[str, float]:

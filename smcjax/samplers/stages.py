@@ -1,4 +1,4 @@
-"""Taking a likelihood into a weighted sample by stages, which tempering and SMC² share.
+"""Adding a likelihood to a weighted sample by tempering, which `temper` and SMC² share.
 
 Each stage raises the likelihood's exponent as far as the effective sample size allows. Unless that
 was all the way, it then resamples the starts of a few chains, whose states are the next sample.
@@ -15,6 +15,7 @@ from jax import lax
 from smcjax.annotations import Indices, Key, LogWeights, PyTree, Scalar, Seed
 from smcjax.collapse import first_collapse, has_collapsed
 from smcjax.keys import draw_seeds, key_at
+from smcjax.migration import fields
 from smcjax.pytrees import select
 from smcjax.samplers.chains import Points
 from smcjax.samplers.fusion import once
@@ -33,7 +34,7 @@ _MOST_STANDARD_ERRORS = 4.0
 _Carry = TypeVar("_Carry")
 
 
-def when(condition: Scalar, change: Callable[[_Carry], _Carry], carry: _Carry) -> _Carry:
+def apply_if(condition: Scalar, change: Callable[[_Carry], _Carry], carry: _Carry) -> _Carry:
     """`change(carry)` if the condition holds.
 
     Unlike a branch, a loop of one turn copies nothing, and costs nothing under `vmap` where no
@@ -52,7 +53,7 @@ class Stages(NamedTuple):
 
     Attributes:
         num_moves: The number of moves.
-        step: The batch or the observation that was being taken in, shape (1000,).
+        step: The batch or the observation that was being added, shape (1000,).
         exponent: The power of its likelihood.
         acceptance: The share of the proposals that were accepted.
         length: The steps that each chain took; 0 if SMC² gave the move up for larger filters.
@@ -77,20 +78,20 @@ class _Variance(NamedTuple):
 
     `own` treats the stages as independent. `shared` adds the covariance of each chain with its
     ancestors, whose summed deviations are `inherited`; it matters where modes keep chains apart.
-    `discord` is the square of the latest `Gap`, if that was too large to be chance.
+    `squared_disagreement` is the square of the latest `Gap`, if that was too large for chance.
     """
 
     own: Scalar
     shared: Scalar
     inherited: jax.Array
-    discord: Scalar
+    squared_disagreement: Scalar
 
     def including(self, log_weights: LogWeights) -> "_Variance":
         count = len(self.inherited)
         deviations = jnp.sum(jax.nn.softmax(log_weights).reshape(count, -1), axis=1) - 1 / count
         own = self.own + jnp.sum(deviations**2) * count / (count - 1)
         shared = self.shared + 2 * jnp.sum(deviations * self.inherited)
-        return _Variance(own, shared, self.inherited + deviations, self.discord)
+        return _Variance(own, shared, self.inherited + deviations, self.squared_disagreement)
 
 
 class Cloud(NamedTuple):
@@ -123,9 +124,9 @@ class Cloud(NamedTuple):
     @property
     def log_evidence_error(self) -> Scalar:
         """The standard error, or inf where failure, collapse or short chains could bias it."""
-        own, shared, _, discord = self.variance.including(self.log_weights)
+        own, shared, _, squared_disagreement = self.variance.including(self.log_weights)
         is_sound = self.tally.ok & (self.collapsed_at < 0) & (self.unmixed_at < 0)
-        variance = jnp.maximum(own + jnp.maximum(shared, 0), discord)
+        variance = jnp.maximum(own + jnp.maximum(shared, 0), squared_disagreement)
         return jnp.where(is_sound, jnp.sqrt(variance), jnp.inf)
 
     def refined(self, gap: Gap) -> "Cloud":
@@ -133,13 +134,17 @@ class Cloud(NamedTuple):
 
         Where they disagree, that of the stages stands, and its error grows to their difference.
         """
-        own, shared, inherited, discord = self.variance
+        own, shared, inherited, squared_disagreement = self.variance
         before = own + jnp.maximum(shared, 0)
         is_usable = jnp.isfinite(self.log_evidence_error + gap.value + gap.variance)
         agrees = is_usable & (gap.value**2 < _MOST_STANDARD_ERRORS**2 * (before + gap.variance))
         share = before / (before + gap.variance)
-        together = _Variance(share * gap.variance, 0 * shared, (1 - share) * inherited, 0 * discord)
-        apart = self.variance._replace(discord=jnp.where(is_usable, gap.value**2, discord))
+        together = _Variance(
+            share * gap.variance, 0 * shared, (1 - share) * inherited, 0 * squared_disagreement
+        )
+        apart = self.variance._replace(
+            squared_disagreement=jnp.where(is_usable, gap.value**2, squared_disagreement)
+        )
         total = self.tally.total + jnp.where(agrees, share * gap.value, 0.0)
         return self._replace(
             tally=self.tally._replace(total=total), variance=select(agrees, together, apart)
@@ -154,12 +159,24 @@ class Cloud(NamedTuple):
         chosen = select(condition, bare(other), bare(self))
         return chosen._replace(points=chosen.points._replace(filter=self.points.filter))
 
-    def facing(self, log_latest: jax.Array) -> "Cloud":
-        """The same sample, with a new likelihood still to be taken in."""
+    def with_next_likelihood(self, log_latest: jax.Array) -> "Cloud":
+        """The same sample, with a new likelihood at the exponent 0."""
         log_base = self.points.log_base + self.points.log_latest
         log_latest = jnp.where(jnp.isnan(log_base), jnp.nan, log_latest)
         points = self.points._replace(log_base=log_base, log_latest=log_latest)
         return self._replace(points=points, exponent=jnp.zeros((), float))
+
+
+def in_layout_1(cloud: Cloud) -> Cloud:
+    """A cloud as checkpoints of layout 1 hold it, in which one array had another name."""
+    own, shared, inherited, squared_disagreement = cloud.variance
+    variance = fields(own=own, shared=shared, inherited=inherited, discord=squared_disagreement)
+    return cloud._replace(variance=variance)
+
+
+def from_layout_1(cloud: Cloud) -> Cloud:
+    """The inverse of `in_layout_1`."""
+    return cloud._replace(variance=_Variance(*cloud.variance))
 
 
 class Moved(NamedTuple):
@@ -184,7 +201,7 @@ def choose_starts(cloud: Cloud, seed: Seed, pool: Indices) -> Indices:
     return rows[:, (seed[1] % rows.shape[1]).astype(jnp.int32)]
 
 
-def take_in(
+def add_likelihood(
     cloud: Cloud,
     move: Move,
     ess_share: Scalar,
@@ -201,29 +218,29 @@ def take_in(
 
     def stage(cloud: Cloud) -> Cloud:
         date = cloud.stages.num_moves if step is None else step
-        cloud = raised(cloud, ess_share, date)
-        return moved_if(cloud.tally.ok & ((cloud.exponent < 1) | ends_moved), cloud, move, date)
+        cloud = raise_exponent(cloud, ess_share, date)
+        return move_if(cloud.tally.ok & ((cloud.exponent < 1) | ends_moved), cloud, move, date)
 
     return lax.while_loop(lambda cloud: cloud.tally.ok & (cloud.exponent < until), stage, cloud)
 
 
-def raised(cloud: Cloud, ess_share: Scalar, date: Scalar) -> Cloud:
-    """The first half of a stage: the cloud at the highest exponent that its weights bear."""
-    return _reweighed(cloud, _next_exponent(cloud, ess_share), date)
+def raise_exponent(cloud: Cloud, ess_share: Scalar, date: Scalar) -> Cloud:
+    """The first half of a stage: the cloud at the highest exponent that the ESS allows."""
+    return _reweight(cloud, _next_exponent(cloud, ess_share), date)
 
 
-def moved_if(is_due: Scalar, cloud: Cloud, move: Move, date: Scalar) -> Cloud:
+def move_if(is_due: Scalar, cloud: Cloud, move: Move, date: Scalar) -> Cloud:
     """The second half of a stage: the cloud resampled and moved."""
-    return when(is_due, lambda cloud: _moved(cloud, move, date), cloud)
+    return apply_if(is_due, lambda cloud: _resample_and_move(cloud, move, date), cloud)
 
 
-def taken_in_if_bearable(cloud: Cloud, ess_share: Scalar, date: Scalar) -> Cloud:
-    """The usual outcome of a small observation, reached without entering a loop."""
-    is_due = cloud.tally.ok & _is_bearable(cloud, 1 - cloud.exponent, ess_share)
-    return cloud.unless(is_due, _reweighed(cloud, jnp.ones((), float), date))
+def reweight_if_ess_allows(cloud: Cloud, ess_share: Scalar, date: Scalar) -> Cloud:
+    """The cloud at the exponent 1, if that keeps the ESS. This usual case then needs no loop."""
+    is_due = cloud.tally.ok & _ess_allows(cloud, 1 - cloud.exponent, ess_share)
+    return cloud.unless(is_due, _reweight(cloud, jnp.ones((), float), date))
 
 
-def _is_bearable(cloud: Cloud, rise: Scalar, ess_share: Scalar) -> Scalar:
+def _ess_allows(cloud: Cloud, rise: Scalar, ess_share: Scalar) -> Scalar:
     log_weights = reweigh(cloud.log_weights, rise * cloud.points.log_latest)
     return summarise(log_weights).ess >= ess_share * len(log_weights)
 
@@ -233,18 +250,18 @@ def _next_exponent(cloud: Cloud, ess_share: Scalar) -> Scalar:
 
     def halve(_: Scalar, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         middle = (ends[0] + ends[1]) / 2
-        holds = _is_bearable(cloud, jnp.exp(middle), ess_share)
+        holds = _ess_allows(cloud, jnp.exp(middle), ess_share)
         return jnp.where(holds, middle, ends[0]), jnp.where(holds, ends[1], middle)
 
     rest = 1 - cloud.exponent
-    finishes = _is_bearable(cloud, rest, ess_share) | (cloud.stages.num_moves >= MAX_STAGES - 1)
+    finishes = _ess_allows(cloud, rest, ess_share) | (cloud.stages.num_moves >= MAX_STAGES - 1)
     # The search is on a log scale, since a vague prior needs exponents of any smallness.
     ends = jnp.log(jnp.maximum(1e-5 * cloud.exponent, _LEAST_EXPONENT)), jnp.log(rest)
-    log_rise, _ = when(~finishes, functools.partial(lax.fori_loop, 0, _BISECTIONS, halve), ends)
+    log_rise, _ = apply_if(~finishes, functools.partial(lax.fori_loop, 0, _BISECTIONS, halve), ends)
     return jnp.where(finishes, 1.0, jnp.minimum(cloud.exponent + jnp.exp(log_rise), 1.0))
 
 
-def _reweighed(cloud: Cloud, exponent: Scalar, date: Scalar) -> Cloud:
+def _reweight(cloud: Cloud, exponent: Scalar, date: Scalar) -> Cloud:
     log_weights = reweigh(cloud.log_weights, (exponent - cloud.exponent) * cloud.points.log_latest)
     log_mean, ess = summarise(log_weights)
     tally, _ = cloud.tally.add(log_mean, Status.OK, date)
@@ -256,7 +273,7 @@ def _reweighed(cloud: Cloud, exponent: Scalar, date: Scalar) -> Cloud:
     )
 
 
-def _moved(cloud: Cloud, move: Move, date: Scalar) -> Cloud:
+def _resample_and_move(cloud: Cloud, move: Move, date: Scalar) -> Cloud:
     count, num_chains = len(cloud.log_weights), len(cloud.variance.inherited)
     number, num_kept = cloud.stages.num_moves, count // num_chains
 

@@ -22,18 +22,27 @@ from smcjax.inputs import (
 )
 from smcjax.keys import draw_seeds, key_at
 from smcjax.loop import Checkpoint, Progress, run_loop
-from smcjax.migration import migrating
+from smcjax.migration import Earlier, migrating
 from smcjax.model_checks import as_state, require_scalar
 from smcjax.parallel.chunks import as_chunk_size, map_in_chunks
 from smcjax.parameters.space import Space
 from smcjax.priors.joint import JointPrior
 from smcjax.pytrees import mixed, pytree, static, take
+from smcjax.refusals import refuse_gradient
 from smcjax.samplers.bridge import bridged_at_the_end
 from smcjax.samplers.chains import Points, run_chains
 from smcjax.samplers.coordinates import as_joint_prior, is_continuous
 from smcjax.samplers.kernels import Shape, Tuning, local_move_and_leap
-from smcjax.samplers.results import EvidenceResult, common_fields, reported
-from smcjax.samplers.stages import Cloud, Moved, choose_starts, count_chains, take_in
+from smcjax.samplers.results import EvidenceResult, common_fields, reported, warn_if_rounded
+from smcjax.samplers.stages import (
+    Cloud,
+    Moved,
+    add_likelihood,
+    choose_starts,
+    count_chains,
+    from_layout_1,
+    in_layout_1,
+)
 from smcjax.sequential.adapters import fill_missing
 from smcjax.status import warn_if_failed
 
@@ -45,6 +54,10 @@ _NUM_KEPT, _BURN_IN = 32, 4
 _STEPS_TO_CROSS = 256
 # The number of stages is not known beforehand, so progress counts exponents passed.
 _MILESTONES = 20
+_LAYOUT_1 = Earlier(
+    lambda fresh: (in_layout_1(fresh[0]), fresh[1]),
+    lambda done, old, _: (done, (from_layout_1(old[0]), old[1])),
+)
 
 
 def temper(
@@ -64,7 +77,7 @@ def temper(
     """Sample a posterior and estimate its evidence p(data) = ∫ prior · likelihood.
 
     The particles pass from the prior to the posterior through the targets prior · likelihoodᵝ.
-    Each stage raises β as far as the weights bear, resamples the starts of N / 32 Markov chains,
+    Each stage raises β as far as `ess_share` allows, resamples the starts of N / 32 Markov chains,
     and keeps 32 states of each. The chains double in length until they mix. The product of the
     stages' mean weights estimates the evidence, and bridge sampling between the last particles and
     a Student law that is fitted to them refines that estimate.
@@ -101,6 +114,8 @@ def temper(
     require_between("ess_share", ess_share, 0.01, 0.99)
     data, length = (None, _MILESTONES) if data is None else as_series(data)
     signature = "of the value" if data is None else "(value, batch)"
+    # Once they are wrapped, what the functions close over is out of sight.
+    log_likelihood, kernel = refuse_gradient("temper", (log_likelihood, kernel))
     plan = _Plan(
         as_joint_prior(prior),
         as_function("log_likelihood", log_likelihood, signature),
@@ -110,13 +125,15 @@ def temper(
         require_count("max_chain_length", max_chain_length, _NUM_KEPT),
         as_chunk_size(chunk_size),
     )
+    plan = refuse_gradient("temper", plan)
     if not callable(kernel):
         plan = replace(plan, uses_gradients=_uses_gradients(plan, kernel))
     cloud = _first_cloud(plan, as_key(key), count_chains(count, _NUM_KEPT))
-    checkpoint = migrating(checkpoint, 1, {})
+    checkpoint = migrating(checkpoint, 2, {1: _LAYOUT_1})
     cloud, running = run_loop(Partial(_advance, plan), cloud, length, progress, checkpoint)
     result = _collect(plan, cloud, running, count)
     warn_if_failed(result)
+    warn_if_rounded(result, plan.prior)
     return result
 
 
@@ -131,16 +148,19 @@ class _Plan:
     chunk_size: int | None = static()
     uses_gradients: bool = static(default=False)
 
+    @property
+    def space(self) -> Space:
+        return Space.of_prior(self.prior)
+
     def draw(self, key: Key, count: int) -> PyTree:
         """Positions from the prior. A user's kernel moves the values themselves."""
         if self.kernel is None:
-            return Space.of_prior(self.prior).draw_many(key, count)
+            return self.space.draw_many(key, count)
         return jax.vmap(self.prior.sample)(jax.random.split(key, count))
 
     def locate(self, position: PyTree) -> tuple[PyTree, Scalar]:
         if self.kernel is None:
-            space = Space.of_prior(self.prior)
-            return space.params(position), space.log_prior(position)
+            return self.space.params(position), self.space.log_prior(position)
         return position, self.prior.log_prob(position)
 
     def log_batch(self, value: PyTree, t: Scalar) -> Scalar:
@@ -150,7 +170,7 @@ class _Plan:
         return jnp.where(missing, 0.0, jnp.asarray(term, float))
 
     def point(self, position: PyTree, t: Scalar) -> Points:
-        """One particle while batch t is taken in."""
+        """One particle while batch t is added."""
         value, log_prior = self.locate(position)
         if self.data is None:
             return Points(position, log_prior, self.log_batch(value, t))
@@ -178,7 +198,7 @@ def _uses_gradients(plan: _Plan, kernel: KernelName) -> bool:
 
 @jax.jit
 def _trial_gradient(plan: _Plan) -> jax.Array:
-    position = Space.of_prior(plan.prior).draw(jax.random.key(0))
+    position = plan.space.draw(jax.random.key(0))
     return jax.grad(lambda near: sum(plan.point(near, jnp.int32(0))[1:3]))(position)
 
 
@@ -194,26 +214,28 @@ def _first_cloud(plan: _Plan, key: Key, num_chains: int) -> Cloud:
 
 
 def _advance(plan: _Plan, cloud: Cloud, index: Scalar) -> tuple[Cloud, Scalar]:
-    """Take in one batch, or without batches pass one milestone."""
+    """Add one batch, or without batches pass one milestone."""
     t = jnp.zeros_like(index) if plan.data is None else index
 
-    def face(cloud: Cloud) -> Cloud:
+    def weigh_next_batch(cloud: Cloud) -> Cloud:
         def log_latest(position: PyTree) -> Scalar:
             return plan.log_batch(plan.locate(position)[0], t)
 
-        return cloud.facing(map_in_chunks(log_latest, plan.chunk_size)(cloud.points.position))
+        return cloud.with_next_likelihood(
+            map_in_chunks(log_latest, plan.chunk_size)(cloud.points.position)
+        )
 
     move = functools.partial(_move_by_tuned if plan.kernel is None else _move_by_own, plan, t)
-    cloud = lax.cond(t == index, face, lambda cloud: cloud, cloud)
+    cloud = lax.cond(t == index, weigh_next_batch, lambda cloud: cloud, cloud)
     share = jnp.asarray(plan.ess_share, float)
     if plan.data is None:
         until = jnp.where(
             index + 1 < _MILESTONES, ((index + 1).astype(float) / _MILESTONES) ** 4, 1
         )
-        cloud = take_in(cloud, move, share, None, until=until, ends_moved=True)
+        cloud = add_likelihood(cloud, move, share, None, until=until, ends_moved=True)
     else:
         is_last = t == len(jax.tree.leaves(plan.data)[0]) - 1
-        cloud = take_in(cloud, move, share, t, ends_moved=is_last)
+        cloud = add_likelihood(cloud, move, share, t, ends_moved=is_last)
     return cloud, cloud.tally.log_likelihood
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -275,6 +276,32 @@ def test_coordinates_invert_and_carry_their_jacobian(ends):
     value, slope = jax.jvp(space.params, (position,), (jnp.ones(1),))
     log_slope = space.log_prior(position)
     np.testing.assert_allclose([value, np.exp(log_slope)], [Flat().sample(KEY), slope], rtol=1e-5)
+
+
+def test_a_posterior_that_is_finer_than_float32_is_pointed_out():
+    def log_likelihood(sd, params):
+        return norm.logpdf(params["level"][1] - 3e6, 0.0, sd)
+
+    prior = {"level": priors.Normal(np.array([0.0, 3e6]), np.full(2, 400.0))}
+    with pytest.warns(smcjax.RunWarning) as caught:
+        temper(KEY, prior, Partial(log_likelihood, 0.05), 512, max_chain_length=64)
+    assert any("fix level[1] more closely than float32" in str(w.message) for w in caught)
+    with warnings.catch_warnings(action="error"):
+        temper(KEY, prior, Partial(log_likelihood, 5.0), 512, max_chain_length=1024)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        lambda a: (priors.Normal(a, 1.0), jnp.cos),
+        lambda a: (priors.Normal(0.0, 1.0), lambda x: a * x),
+        lambda a: (priors.Normal(0.0, 1.0), Partial(jnp.multiply, a)),
+    ],
+    ids=["prior", "closure", "partial"],
+)
+def test_a_gradient_is_refused(arguments):
+    with pytest.raises(ValueError, match="temper cannot be differentiated"):
+        jax.grad(lambda a: temper(KEY, *arguments(a), 512).log_evidence)(1.0)
 
 
 def test_inefficiency_tells_slow_chains_from_separate_ones():
