@@ -46,6 +46,7 @@ from smcjax.loop import Checkpoint, Progress
 from smcjax.mcmc import Posterior, effective_draws, inefficiency, r_hat, standard_error
 from smcjax.model import DynamicSystem, StateSpaceModel, Step, Wrapper, unwrap
 from smcjax.parallel import batch
+from smcjax.parameters.target import Target
 from smcjax.platforms import by_platform
 from smcjax.pytrees import pytree, static
 from smcjax.samplers.gibbs import particle_gibbs
@@ -127,6 +128,7 @@ __all__ = [
     "Step",
     "StepInfo",
     "SubstepModel",
+    "Target",
     "Threshold",
     "TimeGrid",
     "Truncation",

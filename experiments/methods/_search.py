@@ -30,7 +30,7 @@ from smcjax.experiments.output.views import plot
 from smcjax.experiments.output.views.fit import fit_columns
 from smcjax.experiments.report import Estimate, Report
 from smcjax.inference.fit_result import describe_doubt
-from smcjax.inference.objective import num_units_of
+from smcjax.parameters.models import num_units_of
 from smcjax.parameters.space import Space
 from smcjax.status import warn_if_failed
 

@@ -8,22 +8,24 @@ import optax
 from jax.tree_util import Partial
 
 from smcjax.annotations import Key, PyTree
-from smcjax.compiling import light_jit
+from smcjax.compiling import is_traced, light_jit
 from smcjax.inference.fit_result import FitTrace
 from smcjax.inference.likelihood import Likelihood
-from smcjax.inference.objective import Objective
 from smcjax.inference.optimizer import network_optimizer, self_tuning_optimizer
-from smcjax.inference.panels import Panel
 from smcjax.inference.scales import measure_scales
 from smcjax.inputs import require_count
 from smcjax.keys import split
 from smcjax.loop import Checkpoint, Progress, run_loop
 from smcjax.migration import migrating
+from smcjax.parameters.runs import affected_terms, run_each, run_with_score
 from smcjax.parameters.space import Space
+from smcjax.parameters.target import Target
 from smcjax.pytrees import pytree, select, static
 
 # The first step is this share of a coordinate's scale, and at most this on a log or logit scale.
 _FIRST_STEP, _LARGEST_FIRST_STEP = 0.5, 0.05
+# Up to this many particles times steps, a hundred needless gradients cost less than a program.
+_SMALL_RUN = 500_000
 
 
 class _State(NamedTuple):
@@ -34,17 +36,20 @@ class _State(NamedTuple):
 
 @pytree
 class Ascent:
-    """The settings of a search. The optimiser is None for the one that tunes itself."""
+    """The settings of a search. The optimiser is None for the one that tunes itself.
+
+    `one_program` takes plain runs from the program of the gradient, to compile no other.
+    """
 
     num_steps: int = static()
     optimizer: optax.GradientTransformation | None = static()
     batch_size: int | None = static()
+    one_program: bool = static()
 
     @classmethod
     def of(
         cls,
-        objective: Objective,
-        start: jax.Array,
+        target: Target,
         num_steps: int,
         optimizer: optax.GradientTransformation | optax.MultiSteps | None,
         batch_size: int | None,
@@ -52,21 +57,22 @@ class Ascent:
     ) -> Self:
         """Check the caller's arguments."""
         if batch_size is not None:
-            if not isinstance(objective.y, Panel):
+            if not target.models.is_panel:
                 raise ValueError("batch_size counts the series of a panel, but y is one series.")
-            batch_size = min(require_count("batch_size", batch_size), len(objective.y))
+            batch_size = min(require_count("batch_size", batch_size), len(target.models.lengths))
+        is_small = sum(target.models.lengths) * target.sampler.num_particles <= _SMALL_RUN
         if optimizer is None:
-            return cls(num_steps, network_optimizer(num_steps) if is_network else None, batch_size)
+            optimizer = network_optimizer(num_steps) if is_network else None
+            return cls(num_steps, optimizer, batch_size, is_small)
         if isinstance(optimizer, optax.MultiSteps):
             optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
-        _require_usable(optimizer, jax.eval_shape(objective.space.split, start))
-        return cls(num_steps, optimizer, batch_size)
+        _require_usable(optimizer, jax.eval_shape(target.models.space.split, target.start))
+        return cls(num_steps, optimizer, batch_size, is_small)
 
     def search(
         self,
         key: Key,
-        objective: Objective,
-        start: jax.Array,
+        target: Target,
         progress: Progress | None,
         checkpoint: Checkpoint | None,
     ) -> tuple[FitTrace, jax.Array]:
@@ -74,15 +80,22 @@ class Ascent:
         scale_key, key = split(key)
         scales = None
         if self.optimizer is None:
-            height = Partial(Objective.height, objective)
-            scales = measure_scales(scale_key, height, objective.space, start)
-        state, step = (
-            _first_state(self, objective, start, scales),
-            Partial(_step, self, key, objective),
-        )
+            scales = self.scales(scale_key, target, target.start)
+        state, step = _first_state(self, target, scales), Partial(_step, self, key, target)
         checkpoint = migrating(checkpoint, 1, {})
         state, steps = run_loop(step, state, self.num_steps, progress, checkpoint, from_host=True)
         return steps, state.last_good
+
+    def run(self, target: Target, key: Key, position: jax.Array) -> Likelihood:
+        """A run with no use for its gradient, with a row for each unit of a panel."""
+        if self.one_program and not is_traced((target, key, position)):
+            return run_with_score(target, key, position, None)[0]
+        return run_each(target, key, position)
+
+    def scales(self, key: Key, target: Target, position: jax.Array) -> jax.Array:
+        """Those of the coordinates, measured at a position."""
+        terms = Partial(affected_terms, target, run=Partial(Ascent.run, self))
+        return measure_scales(key, terms, target.models.space, position)
 
     @property
     def _optimizer(self) -> optax.GradientTransformation:
@@ -90,23 +103,21 @@ class Ascent:
 
 
 @light_jit
-def _first_state(
-    ascent: Ascent, objective: Objective, start: jax.Array, scales: jax.Array | None
-) -> _State:
-    space, given = objective.space, start
+def _first_state(ascent: Ascent, target: Target, scales: jax.Array | None) -> _State:
+    space, start, given = target.models.space, target.start, target.start
     if scales is not None:
         given = jnp.minimum(_FIRST_STEP * scales, _LARGEST_FIRST_STEP * space.largest_steps)
     return _State(start, start, ascent._optimizer.init(space.split(given)))
 
 
 def _step(
-    ascent: Ascent, key: Key, objective: Objective, state: _State, index: jax.Array
+    ascent: Ascent, key: Key, target: Target, state: _State, index: jax.Array
 ) -> tuple[_State, FitTrace]:
-    run_key, units = _draw(ascent, key, objective.space, index)
-    estimates = objective.run_with_score(run_key, state.position, units)
+    run_key, units = _draw(ascent, key, target.models.space, index)
+    estimates = run_with_score(target, run_key, state.position, units)
     # The caller's optimiser may run filters of its own, which have to be compiled well.
     move = _light_move if ascent.optimizer is None else _compiled_move
-    return move(ascent, run_key, objective, units, state, *estimates)
+    return move(ascent, run_key, target, units, state, *estimates)
 
 
 @light_jit
@@ -125,18 +136,18 @@ def _draw(ascent: Ascent, key: Key, space: Space, index: jax.Array) -> tuple[Key
 def _move(
     ascent: Ascent,
     key: Key,
-    objective: Objective,
+    target: Target,
     units: jax.Array | None,
     state: _State,
     runs: Likelihood,
     score: jax.Array,
 ) -> tuple[_State, FitTrace]:
-    space = objective.space
+    space = target.models.space
     weight = 1.0 if units is None else space.num_units / len(units)
 
     def loss(parts: dict[str, jax.Array]) -> jax.Array:
         # A line search tries several points with the random numbers of one step.
-        return -weight * objective.run(key, space.join(parts), units).log_likelihood
+        return -weight * run_each(target, key, space.join(parts), units).total().log_likelihood
 
     parts = space.split(state.position)
     value, gradient = -weight * runs.total().log_likelihood, space.split(-weight * score)

@@ -19,24 +19,28 @@ from smcjax.inference.fit_result import Algorithm, FitResult, FitTrace, describe
 from smcjax.inference.information import NUM_SWEEPS, Curvature, measure_curvature
 from smcjax.inference.iterated import IteratedFiltering
 from smcjax.inference.likelihood import Likelihood, estimate, usual_collapse
-from smcjax.inference.objective import Objective, num_units_of
 from smcjax.inference.panels import Panel, PanelModel
 from smcjax.inference.parameters import Bounds
-from smcjax.inference.scales import describe_rounding, measure_scales
-from smcjax.inputs import as_key, as_series, concrete, require_choice, require_count
+from smcjax.inference.samplers import BoundSampler
+from smcjax.inference.scales import describe_rounding
+from smcjax.inputs import as_key, concrete, require_choice, require_count
 from smcjax.keys import split
 from smcjax.loop import Checkpoint, Progress, run_loop
+from smcjax.parameters.models import Models, num_units_of
+from smcjax.parameters.options import checked_options
+from smcjax.parameters.runs import result_shapes, run_with_score
 from smcjax.parameters.space import Space
+from smcjax.parameters.target import Target
 from smcjax.partition import is_numeric
 from smcjax.pytrees import take
+from smcjax.refusals import refuse_gradient
 from smcjax.status import Status, warn_if_failed
 from smcjax.weights.summaries import summarise
 
 _NUM_FINAL_RUNS = 32
+_NO_GRADIENT = "the derivative of a noisy search's steps is not that of the maximum"
 # The standard errors of more free numbers than this take ten times as long as the search.
 _MANY_NUMBERS = 40
-# Up to this many particles times steps, a hundred needless gradients cost less than a program.
-_SMALL_RUN = 500_000
 
 
 def fit(
@@ -112,7 +116,8 @@ def fit(
     True
     """
     search_key, scale_key, curvature_key = split(as_key(key), 3)
-    objective, start, search = prepare(
+    target, search = pose_problem(
+        "fit",
         build_model,
         params,
         y,
@@ -129,22 +134,22 @@ def fit(
         batch_size=batch_size,
         **options,
     )
-    space, is_network = objective.space, _is_network(params, start)
+    space, is_network = target.models.space, _is_network(params, target.start)
     measures = isinstance(search, Ascent) and _wants_errors(standard_errors, space, is_network)
-    sweep_cost, before = 2 * len(start) * measures, search.num_steps + _NUM_FINAL_RUNS
+    sweep_cost, before = 2 * len(target.start) * measures, search.num_steps + _NUM_FINAL_RUNS
     total = before + NUM_SWEEPS * sweep_cost
 
     def stage(before: int, cost: int = 1) -> Progress | None:
         return None if progress is None else lambda done, _: progress(before + cost * done, total)
 
-    result, position = maximise(search_key, objective, start, search, stage, checkpoint)
+    result, position = maximise(search_key, target, search, stage, checkpoint)
     rounding = None
     if measures or (concrete(position) is not None and not is_network):
-        scales = measure_scales(scale_key, Partial(Objective.height, objective), space, position)
+        scales = search.scales(scale_key, target, position)
         rounding = describe_rounding(space, position, scales)
     if measures:
         # The derivative of a discounted score is not the information.
-        whole = replace(objective, sampler=objective.sampler.without("discount"))
+        whole = replace(target, sampler=target.sampler.without("discount"))
         last_stage = stage(before, sweep_cost)
         curvature = measure_curvature(curvature_key, whole, position, scales, last_stage)
         result = _with_errors(result, space, position, scales, curvature)
@@ -157,12 +162,13 @@ def fit(
 class Problem(NamedTuple):
     """What to maximise, from where, and how."""
 
-    objective: Objective
-    start: jax.Array
+    target: Target
     search: Ascent | IteratedFiltering
 
 
-def prepare(
+def pose_problem(
+    call: str,
+    /,
     build_model: Callable[..., PanelModel],
     params: PyTree,
     y: Series | Panel,
@@ -180,46 +186,43 @@ def prepare(
     batch_size: int | None = None,
     **options: PyTree,
 ) -> Problem:
-    """Check the arguments of `fit`, and choose the algorithm."""
+    """Check the arguments of `fit`, which the user passed to `call`, and choose the algorithm."""
     length = require_count("num_steps", num_steps)
     require_choice("algorithm", algorithm, ("auto", *get_args(Algorithm)))
+    sampler = BoundSampler.of(estimate, num_particles, checked_options(call, estimate, options))
     space, start = Space.of(params, None, bounds, fixed, per_unit, num_units_of(y))
-    objective = Objective.of(estimate, build_model, space, start, y, num_particles, options)
-    objective.result_shapes(start)
+    # Once it is wrapped, what the function closes over is out of sight.
+    models = Models.of(refuse_gradient(call, build_model, _NO_GRADIENT), space, start, y)
+    result_shapes(target := refuse_gradient(call, Target(models, sampler, start), _NO_GRADIENT))
     tuning = {"perturbations": perturbations, "cooling": cooling, "initial_values": initial_values}
     for_iterating = [name for name, value in tuning.items() if value is not None]
     for_ascent = _gradient_options(optimizer, batch_size, options)
     if algorithm == "auto":
-        has_gradient = not for_iterating and (for_ascent or _has_gradient(objective, start))
+        has_gradient = not for_iterating and (for_ascent or _has_gradient(target))
         algorithm = "gradient" if has_gradient else "iterated_filtering"
     if unused := for_iterating if algorithm == "gradient" else for_ascent:
         raise ValueError(f"{unused[0]} is not an option of algorithm={algorithm!r}. Leave it out.")
     if algorithm == "gradient":
         is_network = _is_network(params, start)
-        ascent = Ascent.of(objective, start, length, optimizer, batch_size, is_network)
-        is_small = sum(objective.lengths) * objective.sampler.num_particles <= _SMALL_RUN
-        return Problem(replace(objective, one_program=is_small), start, ascent)
-    if objective.remainder is not None:
-        as_series(y)  # warns of the rounding, since particles with their own models share no origin
-    search = IteratedFiltering.of(objective, length, perturbations, cooling, initial_values)
-    return Problem(objective, start, search)
+        return Problem(target, Ascent.of(target, length, optimizer, batch_size, is_network))
+    search = IteratedFiltering.of(target, length, perturbations, cooling, initial_values)
+    return Problem(target, refuse_gradient(call, search, _NO_GRADIENT))
 
 
 def maximise(
     key: Key,
-    objective: Objective,
-    start: jax.Array,
+    target: Target,
     search: Ascent | IteratedFiltering,
     stage: Callable[[int], Progress | None] = lambda _: None,
     checkpoint: Checkpoint | None = None,
 ) -> tuple[FitResult, jax.Array]:
     """A fit without standard errors, and its position. `stage(runs before)` gives a progress."""
     search_key, final_key = split(key)
-    steps, last_good = search.search(search_key, objective, start, stage(0), checkpoint)
+    steps, last_good = search.search(search_key, target, stage(0), checkpoint)
     position = _late_mean(steps, last_good)
-    rerun = Partial(_rerun, objective, position)
+    rerun = Partial(_rerun, search, target, position)
     runs = run_loop(rerun, final_key, _NUM_FINAL_RUNS, stage(search.num_steps), from_host=True)[1]
-    result = _collect(objective.space, position, steps, runs)
+    result = _collect(target.models.space, position, steps, runs)
     algorithm: Algorithm = "gradient" if isinstance(search, Ascent) else "iterated_filtering"
     return replace(result, algorithm=algorithm), position
 
@@ -236,10 +239,10 @@ def _gradient_options(
     return [name for name, is_given in given.items() if is_given]
 
 
-def _has_gradient(objective: Objective, start: jax.Array) -> bool:
+def _has_gradient(target: Target) -> bool:
     """The run itself has been traced, so an error here is a refusal to differentiate it."""
     try:
-        jax.eval_shape(lambda at: objective.run_with_score(jax.random.key(0), at, None), start)
+        jax.eval_shape(lambda at: run_with_score(target, jax.random.key(0), at, None), target.start)
     except (NotImplementedError, ValueError):
         return False
     return True
@@ -276,10 +279,10 @@ def _late_mean(steps: FitTrace, fallback: jax.Array) -> jax.Array:
 
 
 def _rerun(
-    objective: Objective, position: jax.Array, key: Key, _: jax.Array
+    search: Ascent | IteratedFiltering, target: Target, position: jax.Array, key: Key, _: jax.Array
 ) -> tuple[Key, Likelihood]:
     key, run_key = split(key)
-    return key, objective.run_each(run_key, position, None)
+    return key, search.run(target, run_key, position)
 
 
 @light_jit

@@ -15,9 +15,10 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.tree_util import Partial
 
 from smcjax.compiling import light_jit
-from smcjax.inference.objective import Objective
 from smcjax.linalg import matmul
 from smcjax.loop import Progress, map_from_host, run_loop
+from smcjax.parameters.runs import run_with_score
+from smcjax.parameters.target import Target
 
 # The first sweeps find each coordinate's scale and the next the correlations. The rest count.
 _SCALING, _UNCOUNTED, NUM_SWEEPS = 6, 10, 36
@@ -41,20 +42,20 @@ class _Sweep(NamedTuple):
 
 def measure_curvature(
     key: jax.Array,
-    objective: Objective,
+    target: Target,
     position: jax.Array,
     scales: jax.Array,
     progress: Progress | None,
 ) -> Curvature:
     """Measure around a position, with 72 gradients for each of its coordinates."""
     root = 2 * np.eye(len(position), dtype=position.dtype)
-    step = Partial(_sweep, key, objective, position, scales)
+    step = Partial(_sweep, key, target, position, scales)
     return _summarise(run_loop(step, root, NUM_SWEEPS, progress, from_host=True)[1])
 
 
 def _sweep(
     key: jax.Array,
-    objective: Objective,
+    target: Target,
     position: jax.Array,
     scales: jax.Array,
     root: jax.Array,
@@ -62,11 +63,11 @@ def _sweep(
 ) -> tuple[jax.Array, _Sweep]:
     """`root` is the Cholesky factor of the current guess of the information."""
     axes, points = _points(key, position, scales, root, index)
-    return _revise(root, axes, scales, map_from_host(Partial(_score, objective), points), index)
+    return _revise(root, axes, scales, map_from_host(Partial(_score, target), points), index)
 
 
-def _score(objective: Objective, point: tuple[jax.Array, jax.Array]) -> jax.Array:
-    return objective.run_with_score(*point, None)[1]
+def _score(target: Target, point: tuple[jax.Array, jax.Array]) -> jax.Array:
+    return run_with_score(target, *point, None)[1]
 
 
 @light_jit

@@ -22,24 +22,28 @@ from jax import lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from smcjax.annotations import Key, PyTree, Scalar, Series
+from smcjax.annotations import Key, PyTree, Scalar
 from smcjax.inference.fit_result import FitTrace
-from smcjax.inference.objective import Objective
+from smcjax.inference.likelihood import Likelihood
 from smcjax.inference.parameters import by_name, names_under
 from smcjax.inference.scales import measure_scales
+from smcjax.inference.swarm import OwnParameters, is_far_from_zero
 from smcjax.inputs import concrete, require_between
 from smcjax.jumps import Mark, follow, union
 from smcjax.keys import draw_seeds, key_at, with_generator
 from smcjax.loop import Checkpoint, Progress, run_loop
 from smcjax.migration import migrating
-from smcjax.model import DynamicSystem, Step
+from smcjax.parameters.options import OptionError
+from smcjax.parameters.runs import affected_terms, run_each
+from smcjax.parameters.target import Target
 from smcjax.pytrees import pytree, select, static, take
-from smcjax.sequential.adapters import as_system
+from smcjax.sequential.engine import Engine
 from smcjax.sequential.filter import ParticleFilter
+from smcjax.sequential.prepare import prepare
 from smcjax.sequential.results import WeightedStreams
 from smcjax.sequential.state import FilterState, Population
 from smcjax.weights.resampling import draw_ancestors
-from smcjax.weights.summaries import weighted_mean
+from smcjax.weights.summaries import summarise, weighted_mean
 
 # Steps add up, over the swarm's memory, to this many standard errors: while searching, and at last.
 _HOT, _COLD = 10.0, 1.0
@@ -50,6 +54,7 @@ _PARTICLES_AN_OBSERVATION = 2
 # The log weight of an observation that no particle can explain, so that the pass goes on.
 _LOG_FLOOR = math.log(1e-17)
 _ITERATIONS_TO_COOL = 50
+_CALL = "Iterated filtering"
 
 
 class _State(NamedTuple):
@@ -64,24 +69,31 @@ class _State(NamedTuple):
 
 @pytree
 class IteratedFiltering:
-    """The settings of a search. `perturbations` are NaN where they are to be measured."""
+    """The settings of a search. `perturbations` are NaN where they are to be measured.
+
+    `recentres` is false for data near zero, since an origin for each particle and step is costly.
+    """
 
     perturbations: jax.Array
     cooling: ArrayLike | None
     is_initial: jax.Array
     num_steps: int = static()
+    recentres: bool = static()
 
     @classmethod
     def of(
         cls,
-        objective: Objective,
+        target: Target,
         num_steps: int,
         perturbations: float | Mapping[str, ArrayLike] | None,
         cooling: float | None,
         initial_values: Iterable[str] | None,
     ) -> Self:
         """Check the caller's arguments."""
-        space = objective.space
+        space, recentres = target.models.space, is_far_from_zero(target.models)
+        if "mutate" in target.sampler.options:
+            raise OptionError("Iterated filtering has a mutation of its own: leave mutate= out.")
+        jax.eval_shape(lambda z: target.models.prepared(z, stepwise=_CALL), target.start)
         names = [name for name, _ in space.free_shapes]
         if not isinstance(perturbations, Mapping):
             perturbations = {} if perturbations is None else dict.fromkeys(names, perturbations)
@@ -91,70 +103,48 @@ class IteratedFiltering:
         if cooling is not None and (known := concrete(cooling)) is not None and not 0 < known <= 1:
             raise ValueError(f"cooling must be above 0 and at most 1, got {cooling!r}.")
         if initial_values is None:
-            initial = _read_only_at_the_start(objective)
+            initial = _read_only_at_the_start(target)
         else:
             initial = names_under("initial_values", initial_values, names)
         sizes = space.join({name: jnp.asarray(given.get(name, np.nan), float) for name in names})
-        return cls(sizes, cooling, space.join({n: n in initial for n in names}), num_steps)
+        return cls(
+            sizes, cooling, space.join({n: n in initial for n in names}), num_steps, recentres
+        )
 
     def search(
         self,
         key: Key,
-        objective: Objective,
-        start: jax.Array,
+        target: Target,
         progress: Progress | None,
         checkpoint: Checkpoint | None,
     ) -> tuple[FitTrace, jax.Array]:
         """The swarm's mean in each pass, and the last good one."""
-        swarm = jnp.tile(start, (objective.sampler.num_particles, 1))
-        unknown, all_lost = jnp.zeros_like(start), jnp.int32(sum(objective.lengths))
+        start = target.start
+        swarm = jnp.tile(start, (target.sampler.num_particles, 1))
+        unknown, all_lost = jnp.zeros_like(start), jnp.int32(sum(target.models.lengths))
         state = _State(swarm, start, all_lost, unknown, unknown)
-        step = Partial(_iterate, self, key, objective)
+        step = Partial(_iterate, self, key, target)
         checkpoint = migrating(checkpoint, 1, {})
         state, steps = run_loop(step, state, self.num_steps, progress, checkpoint)
         return steps, state.mean
 
+    def run(self, target: Target, key: Key, position: jax.Array) -> Likelihood:
+        """A plain run at a position, with a row for each unit of a panel."""
+        return run_each(target, key, position)
 
-@pytree
-class _OwnParameters(DynamicSystem):
-    """One unit's model. A stream is a position, split by parameter, and the model's stream.
-
-    Split so, the swarm of a scalar is one contiguous array, which runs several times faster.
-    """
-
-    objective: Objective
-    unit: ArrayLike
-
-    def inputs_at(self, position: dict[str, jax.Array]) -> tuple[DynamicSystem, Series]:
-        space = self.objective.space.of_unit(self.unit)[0]
-        model, y = self.objective.inputs(space.params_from(position), self.unit)
-        return as_system(model), y
-
-    def start_at(self, key: Key, position: dict[str, jax.Array]) -> PyTree:
-        return position, self.inputs_at(position)[0].init(key)
-
-    def init(self, key: Key) -> PyTree:
-        shapes = self.objective.space.of_unit(self.unit)[0].free_shapes
-        return self.start_at(key, {name: jnp.zeros(shape) for name, shape in shapes})
-
-    def extend(self, key: Key, stream: PyTree, y: PyTree, t: Scalar) -> Step:
-        position, inner = stream
-        step = self.inputs_at(position)[0].extend(key, inner, y, t)
-        # A step out of the model's domain costs one particle, and not the whole pass.
-        is_sound = jnp.asarray(step.log_weight + step.log_ratio) < jnp.inf
-        log_weight = jnp.where(is_sound, step.log_weight, -jnp.inf)
-        log_ratio = jnp.where(is_sound, step.log_ratio, 0.0)
-        return Step((position, step.stream), log_weight, log_ratio, step.status)
+    def scales(self, key: Key, target: Target, position: jax.Array) -> jax.Array:
+        """Those of the coordinates, measured at a position."""
+        return measure_scales(key, Partial(affected_terms, target), target.models.space, position)
 
 
 def _iterate(
-    plan: IteratedFiltering, key: Key, objective: Objective, state: _State, index: jax.Array
+    plan: IteratedFiltering, key: Key, target: Target, state: _State, index: jax.Array
 ) -> tuple[_State, FitTrace]:
     scale_key, pass_key = jax.random.split(jax.random.fold_in(key, index))
     quarter = max(plan.num_steps // 4, 1)
     hot, cold = lax.cond(
         (index % quarter == 0) & (index <= 2 * quarter),
-        lambda: _measure_steps(scale_key, plan, objective, state.mean),
+        lambda: _measure_steps(scale_key, plan, target, state.mean),
         lambda: (state.hot, state.cold),
     )
     turn = index.astype(float)
@@ -168,15 +158,16 @@ def _iterate(
 
     def visit(carry: PyTree, unit: Scalar) -> tuple[PyTree, tuple[Scalar, ...]]:
         swarm, totals = carry
-        columns = objective.space.of_unit(unit)[1]
+        columns = target.models.space.of_unit(unit)[1]
         steps = sizes[columns], jnp.where(plan.is_initial, 0.0, sizes)[columns]
         unit_key = jax.random.fold_in(pass_key, unit)
+        system = OwnParameters.of(target.models, unit, state.mean, plan.recentres)
         part, total, *ending = _filter_unit(
-            unit_key, objective, unit, swarm[:, columns], *steps, pull
+            unit_key, target, system, swarm[:, columns], *steps, pull
         )
         return (swarm.at[:, columns].set(part), totals.at[columns].add(total)), tuple(ending)
 
-    units = jnp.arange(objective.space.num_units, dtype=jnp.int32)
+    units = jnp.arange(target.models.space.num_units, dtype=jnp.int32)
     first = state.swarm, jnp.zeros_like(state.mean)
     (swarm, mean), (log_likelihoods, statuses, losses) = lax.scan(visit, first, units)
     # A swarm that fits the first observations and then dies out meets no rival to undo that.
@@ -188,8 +179,8 @@ def _iterate(
 
 def _filter_unit(
     key: Key,
-    objective: Objective,
-    unit: Scalar,
+    target: Target,
+    system: OwnParameters,
     swarm: jax.Array,
     first_sizes: jax.Array,
     later_sizes: jax.Array,
@@ -197,9 +188,9 @@ def _filter_unit(
 ) -> tuple[jax.Array, ...]:
     """The swarm after a series, its part of the mean, the log likelihood, status and losses."""
     move_key, start_key, run_key, last_key = jax.random.split(key, 4)
-    (space, columns), count = objective.space.of_unit(unit), len(swarm)
-    system, length = _OwnParameters(objective, unit), jnp.asarray(objective.lengths, "i4")[unit]
-    share = length.astype(float) / jnp.asarray(_num_observations(objective), float)[columns]
+    (space, columns), count = target.models.space.of_unit(system.unit), len(swarm)
+    length = jnp.asarray(target.models.lengths, "i4")[system.unit]
+    share = length.astype(float) / jnp.asarray(_num_observations(target), float)[columns]
     swarm += first_sizes[None] * jax.random.normal(move_key, swarm.shape)
     seed, positions = draw_seeds(start_key, 1)[0], jax.vmap(space.split)(swarm)
 
@@ -214,11 +205,11 @@ def _filter_unit(
         keys = jax.vmap(lambda number: key_at(seed, 0, number, generator))(jnp.arange(count))
         return jax.vmap(system.start_at)(keys, positions)
 
-    options = objective.sampler.without("estimator", "discount").options
+    options = target.sampler.without("estimator", "discount").options
     mutate = Partial(_perturb_and_mutate, space.split(later_sizes), length)
     sampler = ParticleFilter.of(system, count, record=_mean_position, mutate=mutate, **options)
     streams = WeightedStreams(with_generator(sampler.propagator.generator, start), log_weights)
-    result = sampler.run(run_key, system.inputs_at(take(positions, 0))[1], streams)
+    result = Engine.of(sampler, prepare(system, system.rows, pathwise=False)).run(run_key, streams)
 
     means = jax.vmap(space.join)(result.records)
     seen = jnp.arange(len(means), dtype=jnp.int32) < length
@@ -252,6 +243,8 @@ def _perturb_and_mutate(
     mutated = sampler.mutate(state, selected._replace(streams=streams), y)
     is_lost = jnp.max(mutated.log_weights) == -jnp.inf
     floor = selected.log_weights + _LOG_FLOOR
+    if selected.log_odds is not None:  # after a look-ahead the mean weight is not 1
+        floor -= summarise(selected.log_weights).log_mean
     return mutated._replace(log_weights=jnp.where(is_lost, floor, mutated.log_weights))
 
 
@@ -260,42 +253,44 @@ def _mean_position(particles: PyTree, log_weights: jax.Array) -> PyTree:
     return jax.tree.map(lambda x: x[0] + weighted_mean(x - x[:1], weights), particles[0])
 
 
-def _num_observations(objective: Objective) -> np.ndarray:
+def _num_observations(target: Target) -> np.ndarray:
     """How many observations bear on each coordinate."""
-    owners, lengths = objective.space.owners, np.array(objective.lengths)
+    owners, lengths = target.models.space.owners, np.array(target.models.lengths)
     return np.where(owners < 0, lengths.sum(), lengths[owners])
 
 
 def _measure_steps(
-    key: Key, plan: IteratedFiltering, objective: Objective, position: jax.Array
+    key: Key, plan: IteratedFiltering, target: Target, position: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The sizes of the steps while searching, and of the last ones.
 
     Steps of s / √m leave the swarm a memory of m observations, if s is the standard error that
-    so many observations give. An initial value is told of once by each series.
+    so many observations give. Each series counts as one observation of an initial-value
+    parameter.
     """
-    space, most = (
-        objective.space,
-        max(objective.sampler.num_particles / _PARTICLES_AN_OBSERVATION, 1),
-    )
+    space = target.models.space
+    most = max(target.sampler.num_particles / _PARTICLES_AN_OBSERVATION, 1)
     num_series = np.where(space.owners < 0, space.num_units, 1).astype(float)
-    count = jnp.where(plan.is_initial, num_series, _num_observations(objective).astype(float))
+    count = jnp.where(plan.is_initial, num_series, _num_observations(target).astype(float))
     memory = jnp.minimum(count, most)
-    scales = measure_scales(key, Partial(Objective.height, objective), space, position)
-    errors = scales * jnp.sqrt(count / memory)
+    errors = plan.scales(key, target, position) * jnp.sqrt(count / memory)
     widest = _WIDEST * space.largest_steps
     return jnp.minimum(_HOT * errors, widest) / jnp.sqrt(memory), _COLD * errors / jnp.sqrt(memory)
 
 
-def _read_only_at_the_start(objective: Objective) -> list[str]:
+def _read_only_at_the_start(target: Target) -> list[str]:
     """The free parameters that affect the first state, and no later step."""
-    system, key = _OwnParameters(objective, 0), jax.eval_shape(jax.random.key, 0)
+
+    def own() -> OwnParameters:
+        return OwnParameters.of(target.models, 0, target.start, recentres=False)
 
     def step(position: dict[str, jax.Array], stream: PyTree, key: Key, t: Scalar) -> PyTree:
-        model, y = system.inputs_at(position)
-        return model.extend(key, stream, take(y, t), t)[:3]
+        system = own()
+        new = system.extend(key, (position, stream), take(system.rows, t), t)
+        return new.stream[1], new.log_weight, new.log_ratio
 
-    parts, stream = jax.eval_shape(system.init, key)
+    key = jax.eval_shape(jax.random.key, 0)
+    parts, stream = jax.eval_shape(lambda key: own().init(key), key)
     program = jax.make_jaxpr(step)(parts, stream, key, np.int32(1))
     # The mark of randomness is the one that passes through every operation.
     marks = np.where(np.eye(len(parts), len(program.in_avals)), Mark.RANDOM, Mark.NONE)  # type: ignore[call-overload]

@@ -150,7 +150,7 @@ def run_each_series(
 @jax.jit
 def _run_panel(sampler: BoundSampler, key: Key, model: Packed, y: Panel) -> Likelihood:
     def run(key: Key, unit: jax.Array) -> Likelihood:
-        return Likelihood.of(sampler(key, *unit_inputs(model.unpack(), y, unit)))
+        return Likelihood.of(sampler.run(key, *unit_inputs(model.unpack(), y, unit)).result)
 
     return map_units(run, key, jnp.arange(len(y), dtype=jnp.int32), sampler.num_particles)
 

@@ -1,5 +1,6 @@
 """Panels: independent series, called units, that share a model and have a filter each."""
 
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeAlias
@@ -12,13 +13,15 @@ from jax.typing import ArrayLike
 
 from smcjax.annotations import Key, PyTree, Scalar, Series
 from smcjax.diffusion.grid import TimeGrid
-from smcjax.inputs import as_series, concrete
+from smcjax.inputs import as_series, concrete, split_series
 from smcjax.model import DynamicSystem, Model, Step, Wrapper
 from smcjax.partition import partition
 from smcjax.platforms import size_by_platform
 from smcjax.printing import Printable, Summary, shapes
 from smcjax.pytrees import mixed, pytree, select, static
 from smcjax.sequential.adapters import adapter_of, as_system
+from smcjax.sequential.origins import Data, can_recentre
+from smcjax.sequential.precision import warn_if_too_coarse
 
 PanelModel: TypeAlias = Model | Sequence[Model] | Callable[[PyTree], Model]
 """One model for all units, a list with one for each, or a function of a unit's covariates."""
@@ -35,6 +38,7 @@ class Panel(Printable):
         y: The series, shape (units, T, ...), with NaN after the end of each shorter one.
         covariates: Those of all units, with the units as first axis, or None.
         lengths, names: Those of the series.
+        remainder: What rounding to float32 took from `y`, if that matters, or None.
 
     >>> len(panel([[1.0, 2.0], [3.0]]))
     2
@@ -44,6 +48,7 @@ class Panel(Printable):
     covariates: PyTree = mixed()
     lengths: tuple[int, ...] = static()
     names: tuple[str, ...] = static()
+    remainder: PyTree = None
     is_panel = True  # for the checks of a single series, which cannot import this class
 
     def __len__(self) -> int:
@@ -82,35 +87,37 @@ def panel(
             f"for each, pass dict(frame). Got {type(series).__name__}."
         )
     named = dict(series.items() if isinstance(series, Mapping) else enumerate(series))
-    arrays, lengths = [], []
+    arrays, remainders, lengths = [], [], []
     for name, y in named.items():
         try:
-            array, length = as_series(y)
+            array, remainder, length = split_series(y, keeps_remainder=True)
         except ValueError as error:
             raise ValueError(f"Series {name!r}: {error}") from None
         arrays.append(array)
+        remainders.append(remainder)
         lengths.append(length)
     names = tuple(map(str, named))
     if covariates is not None:
         listed = _in_order(covariates, list(named))
         covariates = _stack("covariates", [_as_arrays(x) for x in listed], lengths, names)
-    return Panel(_stack_series(arrays, names), covariates, tuple(lengths), names)
+    stacked, remainder = _stack_series(arrays, names), _stack_remainders(remainders, arrays, names)
+    return Panel(stacked, covariates, tuple(lengths), names, remainder)
 
 
-def unit_inputs(model: PanelModel, y: Panel, unit: ArrayLike) -> tuple[Model, Series]:
-    """The model and the series of one unit, at the panel's full length."""
+def unit_inputs(model: PanelModel, y: Panel, unit: ArrayLike) -> tuple[Model, Data]:
+    """The model and the data of one unit, at the panel's full length."""
     if isinstance(model, list | tuple):
         model = _row(_stack("models", _one_each(model, y), y.lengths, y.names), unit)
     elif callable(model) and not isinstance(model, Model):
         model = model(unit_covariates(y, unit))
-    series = _row(y.y, unit)
+    data = _row(Data(y.y, y.remainder), unit)
     assert not isinstance(model, Sequence)
     # A state-space model skips missing rows by itself, but a general system may weigh them.
     if len(set(y.lengths)) == 1 or adapter_of(system := as_system(model)) is not None:
-        return model, series
+        return model, data
     length = jnp.asarray(y.lengths, jnp.int32)[unit]
     rows = jnp.minimum(jnp.arange(max(y.lengths), dtype=jnp.int32), length - 1)
-    return _Until(system, length), jax.tree.map(lambda leaf: leaf[rows], series)
+    return _Until(system, length), jax.tree.map(lambda leaf: leaf[rows], data)
 
 
 def unit_covariates(y: Panel, unit: ArrayLike) -> PyTree:
@@ -124,20 +131,25 @@ def unit_covariates(y: Panel, unit: ArrayLike) -> PyTree:
 
 
 def validate_units(model_of: Callable[[int], PanelModel], y: Panel) -> None:
-    """Let each unit's model check its parameters and its series, where those are not traced."""
+    """Check each unit's parameters, series and precision, where those are not traced."""
     if concrete(jax.tree.leaves(y.y)[0]) is None:
         return
-    series, first = jax.device_get(y.y), model_of(0)
+    data, first, has_warned = jax.device_get(Data(y.y, y.remainder)), model_of(0), False
     listed = _one_each(first, y) if isinstance(first, list | tuple) else None
     for unit, (name, length) in enumerate(zip(y.names, y.lengths, strict=True)):
         model = listed[unit] if listed else model_of(unit)
         if callable(model) and not isinstance(model, Model):
             model = model(unit_covariates(y, unit))
         system = as_system(model)  # type: ignore[arg-type]
+        own = jax.tree.map(operator.itemgetter(np.s_[unit, :length]), data)
         try:
-            system.validate(jax.tree.map(lambda leaf: leaf[unit, :length], series))  # noqa: B023
+            system.validate(own.y)
         except ValueError as error:
             raise ValueError(f"Series {name}: {error}") from None
+        if not can_recentre(system):
+            if own.remainder is not None:  # this warns if the model has to do without too much
+                as_series(jax.tree.map(lambda a, b: np.add(a, b, dtype=float), *own[:2]))
+            has_warned = has_warned or warn_if_too_coarse(system, own.y)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(system)):
             return  # each further unit would only lengthen the traced program
 
@@ -217,6 +229,16 @@ def _stack_series(arrays: list[Series], names: tuple[str, ...]) -> Series:
         return jnp.asarray(xp.stack([xp.pad(x, pad, constant_values=np.nan) for x, pad in pairs]))
 
     return jax.tree.map(stack, *arrays)
+
+
+def _stack_remainders(remainders: list, arrays: list[Series], names: tuple) -> Series | None:
+    if all(remainder is None for remainder in remainders):
+        return None
+    filled = [
+        jax.tree.map(lambda leaf: np.zeros(leaf.shape), y) if remainder is None else remainder
+        for remainder, y in zip(remainders, arrays, strict=True)
+    ]
+    return _stack_series(filled, names)
 
 
 def _stack(what: str, trees: Sequence[PyTree], lengths: Sequence[int], names: tuple) -> PyTree:

@@ -10,10 +10,9 @@ from smcjax.annotations import Key, PyTree, Series
 from smcjax.compiling import unoptimised
 from smcjax.errors import RunWarning
 from smcjax.inference.likelihood import usual_collapse
-from smcjax.inference.objective import Objective, num_units_of
 from smcjax.inference.panels import Panel, PanelModel
 from smcjax.inference.parameters import Bounds
-from smcjax.inference.samplers import Estimated, Sampler
+from smcjax.inference.samplers import BoundSampler, Estimated, Sampler
 from smcjax.inference.scales import describe_rounding
 from smcjax.inputs import as_key, concrete, require_count
 from smcjax.loop import Checkpoint, Progress
@@ -24,7 +23,11 @@ from smcjax.mcmc.pmmh_layouts import SecondState, versioned
 from smcjax.mcmc.pseudo_marginal import Draw, Point, PseudoMarginal, with_measured_scales
 from smcjax.mcmc.starts import FOUR_CHAINS, laid_out_like_params, starting_positions
 from smcjax.model import defines, unwrap
+from smcjax.parameters.models import Models, num_units_of
+from smcjax.parameters.options import checked_options
+from smcjax.parameters.runs import result_shapes
 from smcjax.parameters.space import Space
+from smcjax.parameters.target import Target
 from smcjax.sequential.filter_runs import particle_filter
 from smcjax.sequential.records import history
 from smcjax.sequential.results import WeightedStreams
@@ -102,12 +105,14 @@ def pmmh(
         params, log_prior, bounds, fixed, per_unit, num_units_of(y), prior_name="log_prior"
     )
     positions = starting_positions(space, start, starts, num_chains)
+    options = checked_options("pmmh", sampler, options)
     if keep_paths:
         options["record"] = history()
-    target = Objective.of(sampler, build_model, space, start, y, num_particles, options)
-    result = target.result_shapes(start)
+    models = Models.of(build_model, space, start, y)
+    target = Target(models, BoundSampler.of(sampler, num_particles, options), start)
+    result = result_shapes(target)
     _require_unbiased(result)
-    model = unwrap(target.inputs(target.unit_params(start))[0])
+    model = unwrap(models.inputs(models.params(start))[0])
     has_particles = all(hasattr(result, field) for field in WeightedStreams._fields)
     can_forecast = has_particles and defines(model, "sample_observation")
     kernel = PseudoMarginal(positions, can_forecast and not isinstance(y, Panel), keep_paths)

@@ -13,7 +13,7 @@ from numpy import typing as npt
 from smcjax.annotations import Key, PyTree, Series
 from smcjax.errors import CollapseWarning
 from smcjax.inference.fit_result import FitResult
-from smcjax.inference.fitting import Problem, maximise, prepare
+from smcjax.inference.fitting import Problem, maximise, pose_problem
 from smcjax.inference.panels import Panel, PanelModel
 from smcjax.inference.profile_result import FEWEST_VALUES, ProfileResult
 from smcjax.inputs import as_key, concrete
@@ -62,8 +62,10 @@ def profile_likelihood(
     >>> [round(end) for end in profile.interval(0.95)]
     [2, 8]
     """
-    problem = prepare(build_model, params, y, num_particles, num_steps=num_steps, **options)
-    space = problem.objective.space
+    problem = pose_problem(
+        "profile_likelihood", build_model, params, y, num_particles, num_steps=num_steps, **options
+    )
+    space = problem.target.models.space
     if name not in (labels := space.labels):
         raise ValueError(
             f"name must be a free parameter or one of its elements, of {', '.join(labels[:20])}; "
@@ -85,9 +87,9 @@ def profile_likelihood(
 
 
 def _fit_at(problem: Problem, coordinate: int, member: tuple[Key, jax.Array]) -> FitResult:
-    (key, value), (objective, start, search) = member, problem
-    held = replace(objective, space=objective.space.holding(coordinate, value))
-    return maximise(key, held, start, search)[0]
+    (key, value), (target, search) = member, problem
+    held = replace(target.models, space=target.models.space.holding(coordinate, value))
+    return maximise(key, replace(target, models=held), search)[0]
 
 
 def require_grid(name: str, values: np.ndarray, low: float, high: float) -> None:

@@ -1,16 +1,18 @@
 """Any estimator of the likelihood together with its options, as a pytree."""
 
 from collections.abc import Callable, Mapping
-from typing import Protocol, Self, TypeAlias
+from typing import NamedTuple, Protocol, Self, TypeAlias
 
 import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from smcjax.annotations import Key, PyTree, Scalar, Series
+from smcjax.annotations import Key, PyTree, Scalar
 from smcjax.inputs import require_count
-from smcjax.model import Model
+from smcjax.model import Model, rewrap, unwrap
 from smcjax.pytrees import pytree, static
+from smcjax.sequential.adapters import as_system
+from smcjax.sequential.origins import Data, centre
 
 
 class Estimated(Protocol):
@@ -26,6 +28,13 @@ class Estimated(Protocol):
 
 Sampler: TypeAlias = Callable[..., Estimated]
 """A function like `particle_filter`, of a key, a model, a series and a number of particles."""
+
+
+class Run(NamedTuple):
+    """A sampler's result, and the origin from which it counts states, if not the model's own."""
+
+    result: Estimated
+    origin: PyTree
 
 
 @pytree
@@ -57,5 +66,11 @@ class BoundSampler:
         kept = {name: value for name, value in self.options.items() if name not in names}
         return self.of(self.function, self.num_particles, kept)
 
-    def __call__(self, key: Key, model: Model, y: Series) -> Estimated:
-        return self.function(key, model, y, self.num_particles, **self.options)
+    def run(self, key: Key, model: Model, data: Data) -> Run:
+        """The sampler's run. It gets a plain series, which holds a remainder only once centred."""
+        y, origin = data.y, None
+        if data.remainder is not None:
+            centred = centre(as_system(model), data.y)
+            model, origin = rewrap(model, unwrap(centred.system)), centred.origin
+            y = data.less(centred.data_origin)
+        return Run(self.function(key, model, y, self.num_particles, **self.options), origin)

@@ -65,7 +65,9 @@ def _from_layout_1(chains: Chains, stored: StoredState, fresh: PyTree) -> tuple[
     if len(arrays) != 13 or arrays[-1].shape != rows.position.shape or kernel.keeps_paths:
         raise ValueError(_OTHER_SETTINGS)
     current, *_, status, failed_at, means, covariance, accepted, undefined, positions = arrays
-    low, high, centre, stretch = (np.asarray(x, float) for x in chains.target.space.transform)
+    low, high, centre, stretch = (
+        np.asarray(x, float) for x in chains.target.models.space.transform
+    )
     above, below = (np.log(np.where(np.isinf(x), 1, x)) for x in (centre - low, high - centre))
     slopes = np.where(np.isinf(low) & np.isfinite(high), -1, 1) / stretch
 
@@ -73,7 +75,7 @@ def _from_layout_1(chains: Chains, stored: StoredState, fresh: PyTree) -> tuple[
         return jnp.asarray(slopes * old - (above - below) / stretch, float)
 
     key = key_at(fresh[0].state.seed, 2**31 - 1)
-    points = kernel.weigh(chains.target, key, convert(current), convert(current))
+    points = kernel.weigh(chains.target, key, convert(current))
     walk = RandomWalk(convert(means), jnp.asarray(covariance * np.outer(slopes, slopes), float))
     ones = jnp.ones_like(state.scales)
     state = SecondState(points, (status, failed_at), walk, ones, accepted, undefined)

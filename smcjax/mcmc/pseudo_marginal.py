@@ -12,8 +12,7 @@ from jax.typing import ArrayLike
 from smcjax.annotations import Key, PyTree, Scalar
 from smcjax.compiling import is_traced
 from smcjax.inference.likelihood import Likelihood
-from smcjax.inference.objective import Objective as Target
-from smcjax.inference.objective import Run
+from smcjax.inference.samplers import Run
 from smcjax.inference.scales import measure_scales, scales_from
 from smcjax.keys import key_at
 from smcjax.loop import map_from_host
@@ -22,6 +21,8 @@ from smcjax.mcmc.kernel import Clock, Kernel, Transition
 from smcjax.mcmc.particle_posterior import LastStates
 from smcjax.mcmc.random_walk import RandomWalk
 from smcjax.metropolis import acceptance_probability, accepts_at, log_ratio
+from smcjax.parameters.runs import affected_terms, prior_at, run_unit
+from smcjax.parameters.target import Target
 from smcjax.pytrees import pytree, select, static, take
 from smcjax.sequential.origins import shift
 from smcjax.sequential.records import trace_paths
@@ -66,7 +67,7 @@ class PseudoMarginal(Kernel[Target, Transition]):
     keeps_paths: bool = static()
 
     def init(self, key: Key, target: Target, num_chains: int) -> State:
-        shapes = jax.eval_shape(self.weigh, target, key, self.starts, self.starts)
+        shapes = jax.eval_shape(self.weigh, target, key, self.starts)
         blank = jax.tree.map(jnp.zeros_like, shapes)
         points = blank._replace(draw=blank.draw._replace(position=self.starts))
         walk = RandomWalk.around(self.starts)
@@ -77,9 +78,9 @@ class PseudoMarginal(Kernel[Target, Transition]):
     ) -> tuple[State, Transition]:
         # Tied to the iteration, the target's constants stay in the loop. XLA would otherwise move
         # each one out of it into a kernel of its own, and a kernel is slow to compile.
-        tied = target.space, clock, jax.random.key_data(key)
+        tied = target.models.space, clock, jax.random.key_data(key)
         space, clock, words = jax.lax.optimization_barrier(tied)
-        target = dataclasses.replace(target, space=space)
+        target = dataclasses.replace(target, models=dataclasses.replace(target.models, space=space))
         current, walk, index = state.points, state.walk, clock.iteration
         search_end = jax.lax.div(3 * (clock.num_warmup - 1), 10)
         searching, turn = index <= search_end, index >> 1
@@ -89,7 +90,7 @@ class PseudoMarginal(Kernel[Target, Transition]):
         noise, levels = _draw_random(key_at(words, 0, 0, "threefry2x32"), *here.shape)
         steps = jnp.where(searching, walk.search_steps(noise, turn), walk.steps(noise))
         there = here + jnp.where(renewing, 0.0, state.scales[None] * steps)
-        proposed = self.weigh(target, key_at(words, 0, 2), there, here)
+        proposed = self.weigh(target, key_at(words, 0, 2), there)
         old = jnp.where(renewing, -jnp.inf, current.log_target)
         log_ratios = log_ratio(proposed.log_target, old)
         accepted = accepts_at(levels, log_ratios)
@@ -112,25 +113,26 @@ class PseudoMarginal(Kernel[Target, Transition]):
         )
 
     @jax.jit
-    def weigh(self, target: Target, key: Key, positions: jax.Array, fallbacks: jax.Array) -> Point:
-        """A point for each chain. Where the prior is 0, the model is run at the fallback."""
+    def weigh(self, target: Target, key: Key, positions: jax.Array) -> Point:
+        """A point for each chain. Where the prior is 0, the model is run at the start."""
         words = jax.random.key_data(key)
 
-        def weigh_one(number: Scalar, position: jax.Array, fallback: jax.Array) -> Point:
-            log_prior, allowed = _prior_at(target, position, fallback)
+        def weigh_one(number: Scalar, position: jax.Array) -> Point:
+            log_prior, allowed = prior_at(target, position)
 
-            def run_unit(key: Key, unit: ArrayLike) -> tuple[Likelihood, PyTree]:
-                run = target.run_unit(key, allowed, unit)
+            def run_one(key: Key, unit: ArrayLike) -> tuple[Likelihood, PyTree]:
+                run = run_unit(target, key, allowed, unit)
                 choice_key = key_at(jax.random.key_data(key), 0, 1)
                 return Likelihood.of(run.result), self._draw_states(choice_key, run)
 
-            each, states = target.map_units(run_unit, key_at(words, 0, 2 * number, "threefry2x32"))
+            key = key_at(words, 0, 2 * number, "threefry2x32")
+            each, states = target.models.map_units(run_one, key, target.sampler.num_particles)
             total = each.total()
             log_target = log_prior + jnp.where(jnp.isfinite(log_prior), total.log_likelihood, 0.0)
             draw = Draw(position, total.collapsed_at, *states)
             return Point(draw, log_target, total.status, total.failed_at)
 
-        return jax.vmap(weigh_one)(jnp.arange(len(positions)), positions, fallbacks)
+        return jax.vmap(weigh_one)(jnp.arange(len(positions)), positions)
 
     def _draw_states(self, key: Key, run: Run) -> tuple[LastStates | None, PyTree]:
         """One particle by weight. If the run is accepted, its states are exact draws too."""
@@ -157,12 +159,12 @@ def _draw_random(key: Key, num_chains: int, size: int) -> tuple[jax.Array, jax.A
 def with_measured_scales(chains: Chains, state: ChainState, start: jax.Array) -> ChainState:
     """The first state, with each coordinate's scale measured at `start`."""
     target = chains.target
-    if (target.space.owners >= 0).any():
+    if (target.models.space.owners >= 0).any():
         # A unit's own parameter needs that unit's filter alone, which repays a program of its own.
         key = key_at(state.seed, -1, 0, "threefry2x32")
-        scales = measure_scales(key, Partial(_height, target, start), target.space, start)
+        scales = measure_scales(key, Partial(_height, target), target.models.space, start)
     else:
-        scales = scales_from(Partial(_heights, chains, state), target.space, start)
+        scales = scales_from(Partial(_heights, chains, state), target.models.space, start)
     return state._replace(kernel=state.kernel._replace(scales=scales))
 
 
@@ -188,16 +190,7 @@ def _weigh_as_starts(chains: Chains, state: ChainState, group: tuple) -> jax.Arr
     return chains.try_step(trial).kernel.points.log_target
 
 
-def _prior_at(target: Target, position: jax.Array, fallback: jax.Array) -> tuple[Scalar, jax.Array]:
-    """The log prior of a position, and where to run the model.
-
-    The model never sees what the prior rules out: its samplers might not even stop there.
-    """
-    log_prior = target.space.log_prior(position)
-    return log_prior, jnp.where(jnp.isfinite(log_prior), position, fallback)
-
-
 @jax.jit
-def _height(target: Target, start: jax.Array, key: Key, position: jax.Array, j: Scalar) -> Scalar:
-    log_prior, allowed = _prior_at(target, position, start)
-    return log_prior + target.height(key, allowed, j)
+def _height(target: Target, key: Key, position: jax.Array, j: Scalar) -> Scalar:
+    log_prior, allowed = prior_at(target, position)
+    return log_prior + affected_terms(target, key, allowed, j)

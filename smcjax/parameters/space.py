@@ -139,9 +139,8 @@ class Space:
 
     def draw(self, key: Key) -> jax.Array:
         """The position of a draw from the prior, in a space `of_prior`."""
-        assert isinstance(self.constraints, Supports)
-        draw = jax.tree.leaves(self.constraints.prior.sample(key))
-        return self.constraints.position(_join([jnp.asarray(leaf, float) for leaf in draw]))
+        draw = jax.tree.leaves(self.supports.prior.sample(key))
+        return self.supports.position(_join([jnp.asarray(leaf, float) for leaf in draw]))
 
     def draw_many(self, key: Key, count: int) -> jax.Array:
         """An even number of such positions, shape (count, d)."""
@@ -223,6 +222,12 @@ class Space:
     def transform(self) -> Transform:
         """The interval of each coordinate, in a space that was built around a start."""
         assert isinstance(self.constraints, Transform)
+        return self.constraints
+
+    @property
+    def supports(self) -> Supports:
+        """The support of each prior, in a space `of_prior`."""
+        assert isinstance(self.constraints, Supports)
         return self.constraints
 
     def values(self, position: jax.Array) -> jax.Array:

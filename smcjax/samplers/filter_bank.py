@@ -1,7 +1,7 @@
 """The filters of SMC², one for each parameter particle.
 
-Shapes cannot change in a compiled loop. So every filter has room for the largest of a few sizes,
-and only the front of that room, up to the size at the current `level`, does any work.
+Shapes cannot change in a compiled loop. So every filter's arrays are padded to the largest of a few
+sizes, and only their first rows, up to the size at the current `level`, do any work.
 """
 
 import functools
@@ -15,37 +15,20 @@ import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 
-from smcjax.annotations import Key, PyTree, Scalar, Series
+from smcjax.annotations import Key, PyTree, Scalar
 from smcjax.loop import Keep, repeat
-from smcjax.model import rewrap, unwrap
+from smcjax.parameters.models import Models
 from smcjax.parameters.space import Space
 from smcjax.pytrees import mixed, pytree, static, take
 from smcjax.samplers.chains import Points
-from smcjax.sequential.drivers import first_state, plain_step
+from smcjax.sequential.engine import Engine
 from smcjax.sequential.filter import ParticleFilter
-from smcjax.sequential.origins import shift
+from smcjax.sequential.origins import Data, shift
 from smcjax.sequential.records import History, Moments, moments
 from smcjax.sequential.state import FilterState
 
 # A GPU waits for the host at each turn of a loop of unknown length.
 _STEPS_FOR_A_WAIT = 32
-
-
-class Data(NamedTuple):
-    """The series, what rounding took from it, and one row near which a model may be recentred."""
-
-    y: Series
-    remainder: Series | None
-    anchor: Series
-
-    def at(self, t: Scalar, origin: PyTree) -> PyTree:
-        """Observation t, less the origin if there is one."""
-        if origin is None:
-            return take(self.y, t)
-        y = shift(jax.tree.map(lambda leaf: leaf.astype(float), take(self.y, t)), origin, sign=-1)
-        if self.remainder is None:
-            return y
-        return jax.tree.map(jnp.add, y, lax.optimization_barrier(take(self.remainder, t)))
 
 
 class Filter(NamedTuple):
@@ -65,12 +48,14 @@ class _Progress(NamedTuple):
 
 
 class _Setting(NamedTuple):
-    """What a position stands for: its filter, of the first size, and the origin of its data."""
+    """What a position stands for: its filter, of the first size, and its log prior."""
 
     position: jax.Array
-    sampler: ParticleFilter
-    data_origin: PyTree
+    engine: Engine
     log_prior: Scalar
+
+    def engine_of(self, size: int) -> Engine:
+        return replace(self.engine, sampler=replace(self.engine.sampler, num_particles=size))
 
 
 @pytree
@@ -83,38 +68,40 @@ class FilterBank:
     chunk_size: int | None = static()
     sizes: tuple[int, ...] = static()
 
-    def sampler(self, params: PyTree) -> ParticleFilter:
-        """The smallest filter at these parameters."""
-        model, options = self.build_model(params), self.options | {"chunk_size": self.chunk_size}
-        return ParticleFilter.of(model, self.sizes[0], **options)  # type: ignore[arg-type]
+    def models(self, data: Data) -> Models:
+        """The model at each position, with these data."""
+        return Models(self.build_model, self.space, data)
 
     def start(self, data: Data, key: Key, position: jax.Array) -> Points:
         """A position with a filter that has seen nothing."""
-        _, sampler, _, log_prior = self._setting(position, data)
-        state, spare = first_state(sampler, key, None), self.sizes[-1] - self.sizes[0]
-        room = _resized(
+        _, engine, log_prior = self._setting(position, data)
+        state, spare = engine.init(key), self.sizes[-1] - self.sizes[0]
+        padded = _resized(
             state, lambda rows: jnp.pad(rows, [(0, spare)] + [(0, 0)] * (rows.ndim - 1))
         )
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(_moments, state))
-        own = Filter(room, sampler.propagator.origin, blank)
+        own = Filter(padded, engine.prepared.origin, blank)
         return Points(position, log_prior, jnp.zeros_like(log_prior), own)
 
     def step(self, level: Scalar, data: Data, t: Scalar, point: Points) -> Points:
-        """The particle after its filter has taken in observation t."""
+        """The particle after its filter has seen observation t."""
         setting = self._setting(point.position, data)
-        branches = [functools.partial(_step, size, setting, data, t) for size in self.sizes]
+        branches = [functools.partial(_step, size, setting, t) for size in self.sizes]
         return lax.switch(level, branches, point.filter)
 
     def run(
         self, level: Scalar, data: Data, t: Scalar, key: Key, position: jax.Array, old: Points
     ) -> Points:
-        """A position with a new filter on y[0..t]. `old` lends its room."""
+        """A position with a new filter on y[0..t].
+
+        The result reuses the arrays of `old`, which are padded to the largest size.
+        """
         # The model never sees what the prior rules out: its samplers might not even stop there.
         is_possible = jnp.isfinite(self.space.log_prior(position))
         setting = self._setting(jnp.where(is_possible, position, old.position), data)
         # Under `vmap` every branch runs, so those of the other sizes are given no steps to take.
         branches = [
-            functools.partial(_rerun, size, setting, data, jnp.where(level == i, t + 1, 0), key)
+            functools.partial(_rerun, size, setting, jnp.where(level == i, t + 1, 0), key)
             for i, size in enumerate(self.sizes)
         ]
         new = lax.switch(level, branches, old.filter)
@@ -132,65 +119,57 @@ class FilterBank:
         return jnp.array(self.sizes, jnp.int32)[level]
 
     def _setting(self, position: jax.Array, data: Data) -> _Setting:
-        params, log_prior = self.space.params(position), self.space.log_prior(position)
-        sampler, data_origin = self.sampler(params), None
-        propagator = sampler.propagator.for_observation(take(data.y, 0))[0]
-        if propagator.can_recentre:
-            model, origin, data_origin = unwrap(propagator.system).recentred(data.anchor)  # type: ignore[attr-defined]
-            propagator = replace(propagator, system=rewrap(propagator.system, model), origin=origin)
-        return _Setting(position, replace(sampler, propagator=propagator), data_origin, log_prior)
+        prepared = self.models(data).prepared(position, stepwise="smc2")
+        options = self.options | {"chunk_size": self.chunk_size}
+        sampler = ParticleFilter.of(prepared.system, self.sizes[0], **options)  # type: ignore[arg-type]
+        return _Setting(position, Engine.of(sampler, prepared), self.space.log_prior(position))
 
 
-def _step(size: int, setting: _Setting, data: Data, t: Scalar, own: Filter) -> Points:
-    sampler = replace(setting.sampler, num_particles=size)
+def _step(size: int, setting: _Setting, t: Scalar, own: Filter) -> Points:
+    engine = setting.engine_of(size)
     # All filters are at one time, and a model that looks up t does so once if it is told.
     state = replace(_resized(own.state, lambda rows: rows[:size]), seen=t)
     if own.origin is not None:  # computed anew, an origin may be rounded another way
-        slip = shift(own.origin, sampler.propagator.origin, sign=-1)
+        slip = shift(own.origin, engine.prepared.origin, sign=-1)
         state = replace(
             state, streams=state.streams._replace(particles=shift(state.particles, slip))
         )
-    return _stored(setting, own, _advanced(sampler, state, data.at(t, setting.data_origin)))
+    return _stored(setting, own, _advanced(engine, state, t))
 
 
-def _rerun(
-    size: int, setting: _Setting, data: Data, count: Scalar, key: Key, own: Filter
-) -> Points:
-    sampler, zero = replace(setting.sampler, num_particles=size), jnp.zeros((), float)
+def _rerun(size: int, setting: _Setting, count: Scalar, key: Key, own: Filter) -> Points:
+    engine, zero = setting.engine_of(size), jnp.zeros((), float)
 
     def take_block(number: Scalar, progress: _Progress) -> _Progress:
         first = number * _STEPS_FOR_A_WAIT
 
         def advance(offset: Scalar, old: _Progress, keep: Keep) -> _Progress:
-            y = data.at(jnp.minimum(first + offset, count - 1), setting.data_origin)
-            return keep(_advanced(sampler, old.state, y), old)
+            return keep(_advanced(engine, old.state, jnp.minimum(first + offset, count - 1)), old)
 
         steps = jnp.minimum(count - first, _STEPS_FOR_A_WAIT)
         return repeat(advance, progress, steps, _STEPS_FOR_A_WAIT)
 
-    start = _Progress(first_state(sampler, jax.random.clone(key), None), zero, zero)
+    start = _Progress(engine.init(jax.random.clone(key)), zero, zero)
     num_blocks = -(-count // _STEPS_FOR_A_WAIT)
     return _stored(setting, own, lax.fori_loop(jnp.int32(0), num_blocks, take_block, start))
 
 
-def _advanced(sampler: ParticleFilter, state: FilterState, y: PyTree) -> _Progress:
+def _advanced(engine: Engine, state: FilterState, t: Scalar) -> _Progress:
     """One step. A filter that has failed, for whatever reason, has a likelihood of zero."""
-    after, info = plain_step(sampler, state, y)
+    after, info = engine.step(state, t)
     log_past = jnp.where(state.tally.ok, state.tally.total, -jnp.inf)
     log_latest = jnp.where(after.tally.ok, info.log_likelihood_increment, -jnp.inf)
     return _Progress(after, log_past, log_latest)
 
 
 def _stored(setting: _Setting, own: Filter, progress: _Progress) -> Points:
-    """The particle whose filter is as `progress` has it, in the room of `own`."""
+    """The particle whose filter is as `progress` has it, in the padded arrays of `own`."""
 
-    def put(rows: jax.Array, room: jax.Array) -> jax.Array:
-        return lax.dynamic_update_slice_in_dim(room, rows, 0, 0)
+    def put(rows: jax.Array, padded: jax.Array) -> jax.Array:
+        return lax.dynamic_update_slice_in_dim(padded, rows, 0, 0)
 
     state, log_past, log_latest = progress
-    own = Filter(
-        _resized(state, put, own.state), setting.sampler.propagator.origin, _moments(state)
-    )
+    own = Filter(_resized(state, put, own.state), setting.engine.prepared.origin, _moments(state))
     return Points(setting.position, setting.log_prior + log_past, log_latest, own)
 
 

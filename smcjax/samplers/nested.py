@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from smcjax.annotations import Key, PyTree, Scalar, Series
+from smcjax.inference.panels import Panel
 from smcjax.inputs import (
     as_function,
     as_key,
@@ -27,16 +28,22 @@ from smcjax.migration import Earlier, migrating
 from smcjax.model import Model
 from smcjax.options import Generator
 from smcjax.parallel.chunks import as_chunk_size
+from smcjax.parameters.models import with_first_seen
 from smcjax.parameters.space import Space
 from smcjax.printing import Printable, Summary
 from smcjax.pytrees import pytree, static, take
+from smcjax.refusals import refuse_gradient
 from smcjax.samplers.coordinates import as_joint_prior, is_continuous
-from smcjax.samplers.filter_bank import Data, FilterBank
+from smcjax.samplers.filter_bank import FilterBank
 from smcjax.samplers.rejuvenation import NUM_KEPT, Memory, add_observation
-from smcjax.samplers.results import SMC2Result, common_fields, reported
+from smcjax.samplers.results import SMC2Result, common_fields, reported, warn_if_rounded
 from smcjax.samplers.stages import Cloud, count_chains, from_layout_1, in_layout_1
+from smcjax.sequential.adapters import as_system
+from smcjax.sequential.origins import Data, can_recentre
+from smcjax.sequential.precision import warn_if_too_coarse
+from smcjax.sequential.prepare import prepare
 from smcjax.sequential.records import Moments
-from smcjax.sequential.streams import Propagator, shift
+from smcjax.sequential.streams import shift
 from smcjax.status import Checked, Status, warn_if_failed
 from smcjax.weights.resampling import Resampler
 from smcjax.weights.schedules import DEFAULT_SCHEDULE, Schedule
@@ -126,14 +133,16 @@ class SMC2(Printable):
                 "model's state, or run it for each value and compare the evidence."
             )
         bank = FilterBank(
-            as_function("build_model", build_model, "of params"),
+            # Once it is wrapped, what the function closes over is out of sight.
+            as_function("build_model", refuse_gradient("smc2", build_model), "of params"),
             Space.of_prior(joint),
             {"resampler": resampler, "schedule": schedule, "generator": generator},
             as_chunk_size(chunk_size),
             _filter_sizes(num_state_particles, max_state_particles),
         )
         length = require_count("max_chain_length", max_chain_length, NUM_KEPT)
-        return cls(bank, ess_share, length, require_count("num_particles", num_particles))
+        sampler = cls(bank, ess_share, length, require_count("num_particles", num_particles))
+        return refuse_gradient("smc2", sampler)
 
     def init(self, key: Key, max_length: int, like: PyTree = 0.0) -> SMC2State:
         """The state before any data, with room for `max_length` observations.
@@ -142,9 +151,9 @@ class SMC2(Printable):
         observation. It gives the shapes and types, and the origin of a model that has `recentred`.
         """
         length = require_count("max_length", max_length)
-        room = jax.tree.map(lambda row: jnp.repeat(row[None], length, 0), as_observation(like))
-        _inspect(self.bank, lambda propagator: propagator.system.validate(None))
-        return _first_state(self, as_key(key), room, None)
+        rows = jax.tree.map(lambda row: jnp.repeat(row[None], length, 0), as_observation(like))
+        _inspect(self.bank, lambda model: as_system(model).validate(None))
+        return _first_state(self, as_key(key), Data(rows))
 
     def step(self, state: SMC2State, y: PyTree) -> tuple[SMC2State, Update]:
         """Take in one observation. A failure shows in `state.status` and `state.check()`."""
@@ -154,7 +163,7 @@ class SMC2(Printable):
             raise ValueError(f"y has shape {given}, but init was given like= of shape {expected}.")
         if (seen := concrete(state.seen)) is not None and seen >= room:
             raise ValueError(f"The state is full at {room} observations: raise max_length in init.")
-        return _online_step(self, state, y)
+        return _online_step(*refuse_gradient("smc2", (self, state, y)))
 
     def result(self, state: SMC2State) -> SMC2Result:
         """The posterior so far. Under a trace, the rows of steps still to come hold zeros."""
@@ -163,6 +172,7 @@ class SMC2(Printable):
             rows = jax.tree.map(lambda rows: np.asarray(rows)[:seen], state.updates)
             result = replace(result, **jax.device_put(rows)._asdict())
         warn_if_failed(result)
+        _check_precision(self.bank, state.data, result)
         return result
 
     def _summary(self) -> Summary:
@@ -229,14 +239,19 @@ def smc2(
         generator=generator,
         chunk_size=chunk_size,
     )
-    recentres = _inspect(sampler.bank, lambda propagator: propagator.can_recentre)
-    y, remainder, length = split_series(y, keeps_remainder=bool(recentres))
-    _inspect(sampler.bank, lambda propagator: propagator.for_series(y, length))
-    state = _first_state(sampler, as_key(key), y, remainder)
+    if isinstance(y, Panel):
+        raise ValueError(
+            "smc2 follows one series, but y is a panel. Use smcjax.pmmh, or run it on each series."
+        )
+    y, remainder, length = split_series(y, bool(_inspect(sampler.bank, can_recentre)))
+    data = refuse_gradient("smc2", Data(y, remainder))
+    _inspect(sampler.bank, lambda model: prepare(model, data, pathwise=False, stepwise="smc2"))
+    state = _first_state(sampler, as_key(key), data)
     checkpoint = migrating(checkpoint, 2, {1: Earlier(_in_layout_1, _from_layout_1)})
     state, _ = run_loop(Partial(_advance, sampler), state, length, progress, checkpoint)
     result = _collect(sampler, state)
     warn_if_failed(result)
+    _check_precision(sampler.bank, data, result)
     return result
 
 
@@ -259,30 +274,40 @@ def _filter_sizes(first: int, last: int | None) -> tuple[int, ...]:
     return tuple(sorted({first, *between, last}))
 
 
-def _inspect(bank: FilterBank, look: Callable[[Propagator], object]) -> object:
+def _inspect(bank: FilterBank, look: Callable[[Model], object]) -> object:
     """What `look` finds, or raises, at parameters of which only the shapes are known."""
     found = []
 
     def trace(key: Key) -> None:
-        found.append(look(bank.sampler(bank.space.params(bank.space.draw(key))).propagator))
+        found.append(look(bank.build_model(bank.space.params(bank.space.draw(key)))))
 
     jax.eval_shape(trace, jax.random.key(0))
     return found[0]
 
 
-@jax.jit
-def _first_state(sampler: SMC2, key: Key, y: Series, remainder: Series | None) -> SMC2State:
-    def first_seen(rows: jax.Array) -> jax.Array:
-        return jnp.take_along_axis(rows, jnp.argmin(jnp.isnan(rows), axis=0, keepdims=True), 0)
+def _check_precision(bank: FilterBank, data: Data, result: SMC2Result) -> None:
+    """Warn if float32 is too coarse for the parameters, or for the model at the likeliest draw."""
+    if (status := concrete(result.status)) is None or status.any() or not int(result.seen):
+        return
+    warn_if_rounded(result, bank.space.supports.prior)
+    if _inspect(bank, can_recentre):
+        return
+    best, seen = np.argmax(np.asarray(result.log_weights)), int(result.seen)
+    params = jax.tree.map(lambda rows: jax.device_put(np.asarray(rows)[best]), result.particles)
+    y = jax.tree.map(lambda rows: np.asarray(rows)[:seen], data.y)
+    warn_if_too_coarse(bank.build_model(params), y, result.states)
 
+
+@jax.jit
+def _first_state(sampler: SMC2, key: Key, data: Data) -> SMC2State:
     draw_key, filter_key, run_key = jax.random.split(key, 3)
-    bank, data = sampler.bank, Data(y, remainder, jax.tree.map(first_seen, y))
+    bank, data = sampler.bank, with_first_seen(data)
     num_chains = count_chains(sampler.num_particles, NUM_KEPT)
     positions = bank.space.draw_many(draw_key, num_chains * NUM_KEPT)
     keys = jax.random.split(filter_key, len(positions))
     points = jax.vmap(functools.partial(bank.start, data))(keys, positions)
     cloud = Cloud.of(run_key, points, num_chains, Memory.first())
-    length, row = len(jax.tree.leaves(y)[0]), jax.eval_shape(_update, bank, cloud)
+    length, row = data.length, jax.eval_shape(_update, bank, cloud)
     updates = jax.tree.map(lambda like: jnp.zeros((length, *like.shape), like.dtype), row)
     return SMC2State(cloud, data, updates, jnp.int32(0))
 

@@ -19,7 +19,7 @@ from smcjax.keys import draw_seeds, key_at
 from smcjax.pytrees import select, take
 from smcjax.samplers.bridge import Draws, bridged, log_ratios
 from smcjax.samplers.chains import Points, run_chains
-from smcjax.samplers.filter_bank import Data, FilterBank
+from smcjax.samplers.filter_bank import FilterBank
 from smcjax.samplers.fusion import once
 from smcjax.samplers.kernels import Shape
 from smcjax.samplers.stages import (
@@ -30,6 +30,7 @@ from smcjax.samplers.stages import (
     raise_exponent,
     reweight_if_ess_allows,
 )
+from smcjax.sequential.origins import Data
 
 NUM_KEPT = 16
 # The acceptance of renewals where the log likelihood has a deviation of 1.5, and of 0.75. Below the

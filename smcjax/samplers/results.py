@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from dataclasses import replace
 
 import jax
@@ -11,7 +10,7 @@ import numpy as np
 
 from smcjax.annotations import Indices, LogWeights, Particles, PerStep, PyTree, Scalar
 from smcjax.collapse import Weighted
-from smcjax.errors import RunWarning
+from smcjax.errors import RunWarning, warn_caller
 from smcjax.inference.parameters import label, rounding_message
 from smcjax.inputs import concrete
 from smcjax.printing import Printable, Summary
@@ -200,7 +199,7 @@ def common_fields(cloud: Cloud, chosen: Indices) -> dict[str, PyTree]:
 
 
 def warn_if_rounded(result: EvidenceResult, prior: JointPrior) -> None:
-    """Warn the caller's caller of a parameter whose posterior is narrower than a float's step."""
+    """Warn of a parameter whose posterior is narrower than a float's step."""
     if (status := concrete(result.status)) is None or status.any():
         return
     weights, names = np.exp(np.asarray(result.log_weights, float)), names_in_intervals(prior)
@@ -217,7 +216,7 @@ def warn_if_rounded(result: EvidenceResult, prior: JointPrior) -> None:
         if is_coarse.any():
             at = tuple(np.argwhere(is_coarse)[0].tolist())
             message = rounding_message(label(leaf_name(path), at), values.dtype.type(mean[at]))
-            warnings.warn(message, RunWarning, stacklevel=3)
+            warn_caller(RunWarning(message))
             return
 
 

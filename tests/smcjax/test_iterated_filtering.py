@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 import smcjax
 from smcjax import profile_likelihood
-from smcjax.inference.fitting import prepare
+from smcjax.inference.fitting import pose_problem
 
 KEY = jax.random.key(0)
 Y = gompertz.simulate(0, 1, 100, start=1.0)[0]
@@ -44,7 +44,7 @@ def test_fit_turns_to_it_for_a_model_that_draws_counts_and_says_so():
 
 
 def test_initial_values_are_found_from_the_model():
-    search = prepare(gompertz.build, START, Y, 10, **OPTIONS).search
+    search = pose_problem("fit", gompertz.build, START, Y, 10, **OPTIONS).search
     assert dict(zip(sorted(START), search.is_initial.tolist(), strict=True)) == {
         name: name == "start" for name in START
     }
@@ -83,7 +83,7 @@ def test_a_profile_interval_is_the_exact_one(algorithm):
 def test_the_adjusted_interval_is_exact_without_noise_and_widens_with_it():
     rng, values = np.random.default_rng(0), np.linspace(-6, 6, 24, dtype=np.float32)
     transform = jax.tree.map(
-        lambda x: x[0], prepare(Thinned, 1.0, [1], 1, cooling=1).objective.space.transform
+        lambda x: x[0], smcjax.Target.of(Thinned, 1.0, [1], 1).models.space.transform
     )
 
     def interval(centre, noise):
