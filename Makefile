@@ -1,16 +1,23 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-COLAB := .venv-colab
 WORKERS ?= --numprocesses 2 --dist worksteal
+PYTEST = pytest $(WORKERS) --durations 15
+WITH_TOOLS = PATH="$(abspath $(BIN)):$$PATH"
+EXACT_ANSWERS := -m "" tests/conformance -k exact_answer
 
-.PHONY: setup demo docs colab-env test test-colab test-docs test-gpu-compile test-gpu-paths test-long test-slow lint types
+# uv leaves bytecode to the first import. Were it not kept, every process would compile JAX anew.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: setup demo docs lint types colab-env newest-env test test-colab test-docs test-examples \
+	test-gpu-compile test-gpu-paths test-long test-newest test-slow
 
 setup: $(VENV)/.installed
 
 $(VENV)/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/pip install --quiet --constraint constraints.txt uv
+	$(BIN)/uv pip install --quiet --python $(VENV) --constraint constraints.txt --editable ".[dev]"
 	touch $@
 
 demo: setup
@@ -22,45 +29,60 @@ docs: setup
 	@echo "The site is in build/site/index.html"
 
 test: setup
-	$(BIN)/pytest $(WORKERS)
+	$(BIN)/$(PYTEST)
 
 # The manual's code, the notebooks and clean installs.
 test-docs: setup
-	$(BIN)/pytest $(WORKERS) -m slow tests/project -k "not docstring"
+	$(BIN)/$(PYTEST) -m "slow and not example" tests/project
 
-# What CI adds to the quick tests: the slow tests, but for examples, long command-line runs and
-# the notebooks, which test-colab runs.
-LEFT_OUT := docstring or example_configs or batch_runs or deconvolution_commands or profile_of_a_count or test_notebooks
+# The docstrings' examples, and the example configs at a small size.
+test-examples: setup
+	$(BIN)/$(PYTEST) --xla quick -m example
+
+# The other slow tests of CI. test-colab runs the notebooks.
 test-long: setup
-	$(BIN)/pytest $(WORKERS) -m slow -k "not ($(LEFT_OUT))"
+	$(BIN)/$(PYTEST) -m "slow and not (example or full_size)" --ignore tests/project/test_notebooks.py
 
 test-slow: setup
-	$(BIN)/pytest $(WORKERS) -m slow
+	$(BIN)/$(PYTEST) -m slow
 
 # Colab's Python and packages, with the wheel installed among them.
+COLAB := .venv-colab
 colab-env: setup
 	rm -rf build/colab
-	$(BIN)/python -m build --quiet --outdir build/colab .
-	.ci/colab-env $(COLAB) build/colab/*.whl $(PYTHON)
+	$(BIN)/uv build --quiet --python $(BIN)/python --out-dir build/colab .
+	$(WITH_TOOLS) .ci/colab-env $(COLAB) build/colab/*.whl $(PYTHON)
 
-# tests/core.txt names tests of each main algorithm against an exact answer.
+# tests/core.txt names tests of what the exact answers leave out.
 test-colab: colab-env
-	$(COLAB)/bin/pytest $(WORKERS) -m "" tests/project/test_notebooks.py @tests/core.txt
+	$(COLAB)/bin/$(PYTEST) --xla quick $(EXACT_ANSWERS)
+	$(COLAB)/bin/$(PYTEST) --xla quick -m "" @tests/core.txt
+	$(COLAB)/bin/$(PYTEST) -m "" tests/project/test_notebooks.py
 
-# The oracle tests again, with the code that a GPU would run.
+NEWEST := .venv-newest
+NEWEST_PYTHON ?= 3.13
+newest-env: setup
+	$(WITH_TOOLS) .ci/newest-env $(NEWEST) $(NEWEST_PYTHON)
+
+test-newest: newest-env
+	$(NEWEST)/bin/$(PYTEST) --xla default $(EXACT_ANSWERS)
+	$(NEWEST)/bin/$(PYTEST) --xla quick -m "" @tests/core.txt
+
+# The exact answers and the tests of single parts again, with the code that a GPU would run.
 test-gpu-paths: setup
-	SMCJAX_PATHS=gpu $(BIN)/pytest $(WORKERS) @tests/gpu/oracle_tests.txt
+	SMCJAX_PATHS=gpu $(BIN)/$(PYTEST) --xla quick $(EXACT_ANSWERS)
+	SMCJAX_PATHS=gpu $(BIN)/$(PYTEST) @tests/gpu/oracle_tests.txt
 
 # XLA's compiler for CUDA needs no GPU, but takes 1 GB, and the counts belong to its version.
 GPU_VENV ?= .venv-gpu
 GPU_JAX := jax==0.10.2 jax-cuda12-plugin==0.10.2 jax-cuda12-pjrt==0.10.2 nvidia-cuda-nvcc-cu12
-$(GPU_VENV)/.installed: pyproject.toml
-	$(PYTHON) -m venv $(GPU_VENV)
-	$(GPU_VENV)/bin/pip install --quiet $(GPU_JAX) hypothesis pytest pytest-xdist --editable .
+$(GPU_VENV)/.installed: pyproject.toml | setup
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(GPU_VENV)
+	$(BIN)/uv pip install --quiet --python $(GPU_VENV) $(GPU_JAX) hypothesis pytest pytest-xdist --editable .
 	touch $@
 
 test-gpu-compile: $(GPU_VENV)/.installed
-	JAX_PLATFORMS=cpu $(GPU_VENV)/bin/pytest $(WORKERS) -m gpu_compile tests/gpu
+	JAX_PLATFORMS=cpu $(GPU_VENV)/bin/$(PYTEST) -m gpu_compile tests/gpu
 
 lint: setup
 	$(BIN)/ruff check .

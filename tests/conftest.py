@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -13,15 +14,36 @@ settings.load_profile("seeded")
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--xla",
+        choices=["quick", "light", "default"],
+        help="How XLA optimises: not at all (as for the quick tests), a little (as for any other "
+        "selection), or as it does for users.",
+    )
+
+
 def pytest_configure(config):
-    config.addinivalue_line("markers", "gpu_compile: what `make test-gpu-compile` runs")
-    # Tests spend most of their time compiling, which these flags make several times faster. Only
-    # the slow ones run for long enough to repay some optimisation.
-    level = 0 if config.option.markexpr == "not slow" else 1
+    # Tests spend most of their time compiling. With no optimisation that takes half as long as
+    # with a little, and the programs run three times as long.
+    effort = config.option.xla or ("quick" if config.option.markexpr == "not slow" else "light")
+    if effort == "default":
+        return
+    level = 0 if effort == "quick" else 1
     flags = ["cpu_parallel_codegen_split_count=1", f"backend_optimization_level={level}"]
     if jax.__version_info__ < (0, 11):
         flags.append("cpu_use_fusion_emitters=false")
     os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in flags))
+
+
+def pytest_report_header():
+    return f"jax {jax.__version__}, XLA_FLAGS={os.environ.get('XLA_FLAGS', '')}"
+
+
+def pytest_collection_finish():
+    # Tracing makes so many objects that the garbage collector would take a fifteenth of the time.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -72,6 +72,7 @@ def test_a_wrong_key_is_named(config, setting, message, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_a_profile_of_a_count_model_resumes_after_an_interruption(tmp_path, monkeypatch):
     def stop_in_the_profile(title):
         def show(done, total):

@@ -6,7 +6,7 @@ import subprocess
 import pytest
 from project import ROOT
 
-# It stands for Python and for pip, and reports one jax before the wheel and another after it.
+# It stands for Python, pip and uv, and reports one jax before the wheel and another after it.
 TOOL = """#!/bin/sh
 case "$*" in
     --version) echo "Python 3.11.0" ;;
@@ -20,7 +20,7 @@ esac
 @pytest.mark.skipif(os.name != "posix", reason="the script needs bash")
 @pytest.mark.parametrize(("jax_after", "status"), [("0.7.2", 0), ("0.7.21", 1)])
 def test_it_fails_only_if_the_wheel_replaces_a_package(tmp_path, monkeypatch, jax_after, status):
-    for name, text in {"fallback": TOOL, "python3.13": "#!/bin/sh\nexit 127\n"}.items():
+    for name, text in {"fallback": TOOL, "uv": TOOL, "python3.13": "#!/bin/sh\nexit 127\n"}.items():
         (tmp_path / name).write_text(text)
         (tmp_path / name).chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)

@@ -66,6 +66,7 @@ EXAMPLES = [
 
 
 @pytest.mark.slow
+@pytest.mark.example
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
 def test_the_example_of_a_docstring_holds(example, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

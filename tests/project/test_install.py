@@ -12,11 +12,12 @@ from project import ROOT
 pytestmark = pytest.mark.slow
 
 TESTS_ONLY = ("PYTHONPATH", "XLA_FLAGS")
+UV = sys.executable, "-m", "uv"
 
 
-def call(*command, cwd):
+def call(*command, cwd, **variables):
     environment = {name: value for name, value in os.environ.items() if name not in TESTS_ONLY}
-    environment["XDG_CACHE_HOME"] = str(cwd / "cache")
+    environment |= variables
     done = subprocess.run(
         list(map(str, command)), cwd=cwd, env=environment, capture_output=True, text=True
     )
@@ -31,15 +32,16 @@ def test_a_new_environment_runs_the_demo_a_study_and_an_example(source, tmp_path
     requirement = f"git+{ROOT.as_uri()}"
     if source == "wheel":
         call("git", "clone", ROOT, "clone", cwd=tmp_path)
-        call(sys.executable, "-m", "build", "--outdir", "dist", "clone", cwd=tmp_path)
+        call(*UV, "build", "--python", sys.executable, "--out-dir", "dist", "clone", cwd=tmp_path)
         (requirement,) = (tmp_path / "dist").glob("*.whl")
         shutil.rmtree(tmp_path / "clone")
-    call(sys.executable, "-m", "venv", "env", cwd=tmp_path)
+    call(*UV, "venv", "--python", sys.executable, "env", cwd=tmp_path)
     programs = tmp_path / "env" / "bin"
-    call(programs / "pip", "install", "--no-compile", requirement, cwd=tmp_path)
+    call(*UV, "pip", "install", "--python", "env", requirement, cwd=tmp_path)
 
     def smcjax(*arguments):
-        return json.loads(call(programs / "smcjax", *arguments, "--json", cwd=tmp_path))
+        command = programs / "smcjax", *arguments, "--json"
+        return json.loads(call(*command, cwd=tmp_path, XDG_CACHE_HOME=str(tmp_path / "cache")))
 
     assert smcjax("demo")["name"] == "demo"
     assert list((tmp_path / "runs" / "demo").glob("*.png"))

@@ -50,7 +50,7 @@ def exact_regression(rows):
 def test_a_regression_is_exact_in_any_units(unit):
     results = repeated(lambda key: regress(key, unit))
     evidence, mean, variances = exact_regression(slice(None))
-    assert_evidence(results, evidence, within=0.05)
+    assert_evidence(results, evidence, within=0.01)
     assert_mean(results.particles.mean(axis=1) / unit, mean, within=0.03)
     assert_mean(((results.particles / unit - mean) ** 2).mean(axis=1), variances, within=0.01)
 
