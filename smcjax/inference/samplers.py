@@ -1,30 +1,19 @@
 """Any estimator of the likelihood together with its options, as a pytree."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, Protocol, Self, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from smcjax.annotations import Key, PyTree, Scalar
+from smcjax.annotations import Key, PyTree
+from smcjax.inference.estimate import Estimated
 from smcjax.inputs import require_count
 from smcjax.model import Model, rewrap, unwrap
 from smcjax.pytrees import pytree, static
 from smcjax.sequential.adapters import as_system
 from smcjax.sequential.origins import Data, centre
-
-
-class Estimated(Protocol):
-    """The least that a sampler's result holds."""
-
-    @property
-    def log_likelihood(self) -> Scalar: ...
-    @property
-    def status(self) -> Scalar: ...
-    @property
-    def failed_at(self) -> Scalar: ...
-
 
 Sampler: TypeAlias = Callable[..., Estimated]
 """A function like `particle_filter`, of a key, a model, a series and a number of particles."""

@@ -20,7 +20,7 @@ from smcjax.partition import Packed, partition
 from smcjax.sequential.engine import first_state, through_stages
 from smcjax.sequential.frames import ready_for, with_anchor
 from smcjax.sequential.origins import Data, can_recentre
-from smcjax.sequential.precision import warn_if_too_coarse
+from smcjax.sequential.precision import has_stalled, warn_if_too_coarse
 from smcjax.sequential.prepare import refuse_readers_of_series
 from smcjax.sequential.results import StepInfo, WeightedStreams
 from smcjax.sequential.state import FilterState
@@ -51,7 +51,8 @@ def step(
     after, info, limit = _step(packed, state, row, control)
     if limit.coverage.horizon is not None and (seen := concrete(state.seen)) is not None:
         limit.coverage.require(int(seen) + 1)
-    if kept is not None and state.anchor is None and kept.is_check_due():
+    is_due = kept is not None and state.anchor is None and kept.is_check_due()
+    if kept is not None and is_due and has_stalled(state.particles, after.particles):
         system = _controlled(sampler.propagator.system, control)
         rows = jax.tree.map(lambda leaf: leaf[None], row.y)
         kept.is_coarse = warn_if_too_coarse(system, rows, after.particles, after.seen)

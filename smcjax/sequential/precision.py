@@ -68,14 +68,23 @@ def warn_if_too_coarse(
     return False
 
 
-def _some(rows: jax.Array) -> Any:
+def has_stalled(before: Particles, after: Particles) -> bool:
+    """Whether some part of the states stayed within a few hundred floats over one step."""
+    if is_traced((before, after)):
+        return False
+    pairs = zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True)
+    reals = [pair for pair in pairs if pair[0].dtype == np.float32]
+    return any(_is_narrow(np.concatenate([_some(old), _some(new)])) for old, new in reals)
+
+
+def _some(rows: Any) -> Any:
     if not getattr(rows, "is_fully_addressable", True):  # spread over several hosts
         rows = rows.addressable_shards[0].data
     step = max(len(rows) // _NUM_TRIALS, 1)
     return rows[::step] if is_key(rows) else np.asarray(rows)[::step]
 
 
-def _is_narrow(rows: jax.Array) -> bool:
+def _is_narrow(rows: jax.Array | np.ndarray) -> bool:
     if rows.dtype != np.float32:
         return False
     values = _some(rows)
