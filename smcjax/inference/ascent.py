@@ -9,8 +9,8 @@ from jax.tree_util import Partial
 
 from smcjax.annotations import Key, PyTree
 from smcjax.compiling import is_traced, light_jit
+from smcjax.inference.estimate import Likelihood
 from smcjax.inference.fit_result import FitTrace
-from smcjax.inference.likelihood import Likelihood
 from smcjax.inference.optimizer import network_optimizer, self_tuning_optimizer
 from smcjax.inference.scales import measure_scales
 from smcjax.inputs import require_count

@@ -15,10 +15,10 @@ from smcjax.annotations import Key, PyTree, Series
 from smcjax.compiling import light_jit
 from smcjax.errors import RunWarning
 from smcjax.inference.ascent import Ascent
+from smcjax.inference.estimate import Likelihood, estimate, usual_collapse
 from smcjax.inference.fit_result import Algorithm, FitResult, FitTrace, describe_doubt
 from smcjax.inference.information import NUM_SWEEPS, Curvature, measure_curvature
 from smcjax.inference.iterated import IteratedFiltering
-from smcjax.inference.likelihood import Likelihood, estimate, usual_collapse
 from smcjax.inference.panels import Panel, PanelModel
 from smcjax.inference.parameters import Bounds
 from smcjax.inference.samplers import BoundSampler

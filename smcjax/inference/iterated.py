@@ -23,8 +23,8 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from smcjax.annotations import Key, PyTree, Scalar
+from smcjax.inference.estimate import Likelihood
 from smcjax.inference.fit_result import FitTrace
-from smcjax.inference.likelihood import Likelihood
 from smcjax.inference.parameters import by_name, names_under
 from smcjax.inference.scales import measure_scales
 from smcjax.inference.swarm import OwnParameters, is_far_from_zero

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from smcjax.annotations import Key, PyTree, Series
 from smcjax.compiling import unoptimised
 from smcjax.errors import RunWarning
-from smcjax.inference.likelihood import usual_collapse
+from smcjax.inference.estimate import usual_collapse
 from smcjax.inference.panels import Panel, PanelModel
 from smcjax.inference.parameters import Bounds
 from smcjax.inference.samplers import BoundSampler, Estimated, Sampler

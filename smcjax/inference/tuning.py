@@ -9,7 +9,8 @@ import numpy as np
 
 from smcjax.annotations import Key, PyTree, Series
 from smcjax.errors import CollapseWarning, RunWarning
-from smcjax.inference.likelihood import Likelihood, run_each_series
+from smcjax.inference.estimate import Likelihood
+from smcjax.inference.likelihood import run_each_series
 from smcjax.inference.panels import Panel, PanelModel
 from smcjax.inference.samplers import Sampler
 from smcjax.inputs import as_key, concrete, require_count

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from smcjax.annotations import Key, PyTree, Scalar
 from smcjax.compiling import is_traced
-from smcjax.inference.likelihood import Likelihood
+from smcjax.inference.estimate import Likelihood
 from smcjax.inference.samplers import Run
 from smcjax.inference.scales import measure_scales, scales_from
 from smcjax.keys import key_at

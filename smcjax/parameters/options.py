@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 
 from smcjax.annotations import PyTree
 from smcjax.errors import warn_caller
-from smcjax.inference.likelihood import estimate
+from smcjax.inference.estimate import estimate
 from smcjax.inference.samplers import Sampler
 from smcjax.sequential.filter import ParticleFilter
 

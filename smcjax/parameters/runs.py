@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from smcjax.annotations import Key, Scalar
-from smcjax.inference.likelihood import Likelihood
+from smcjax.inference.estimate import Likelihood
 from smcjax.inference.samplers import Estimated, Run
 from smcjax.platforms import bounded_for
 

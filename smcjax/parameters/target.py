@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from smcjax.annotations import Key, PyTree, Scalar, Series
-from smcjax.inference.likelihood import Likelihood, estimate
+from smcjax.inference.estimate import Likelihood, estimate
 from smcjax.inference.panels import Panel, PanelModel
 from smcjax.inference.parameters import Bounds
 from smcjax.inference.samplers import BoundSampler, Sampler
