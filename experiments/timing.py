@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import dataclasses
+import functools
 import importlib
 import importlib.metadata
 import multiprocessing
@@ -13,7 +14,7 @@ import unittest.mock
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -63,6 +64,24 @@ def time_calls(
     }
 
 
+class SplitTime(NamedTuple):
+    """The seconds of a call in which JAX traced, lowered or compiled, and the rest."""
+
+    compiling: float
+    running: float
+    result: Any
+
+
+def split_time(call: Callable[[], Any]) -> SplitTime:
+    """Time one call until its result is ready, with JAX's own account of the compiling."""
+    spans = _compile_spans()
+    spans.clear()
+    started = time.perf_counter()
+    result = jax.block_until_ready(call())
+    seconds, compiling = time.perf_counter() - started, _covered(spans)
+    return SplitTime(compiling, seconds - compiling, result)
+
+
 def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
     """Call a module-level function in a new interpreter, on this one's device and precision."""
     context = multiprocessing.get_context("spawn")
@@ -102,6 +121,27 @@ def optional_peer(
     if note not in report.notes:
         report.notes.append(note)
     return None
+
+
+@functools.cache
+def _compile_spans() -> list[tuple[float, float]]:
+    """The list to which JAX adds each span of compiling. Older versions cannot stop doing so."""
+    spans: list[tuple[float, float]] = []
+
+    def note(event: str, start_time: float, end_time: float, **kwargs: str | int) -> None:
+        if event.startswith("/jax/core/compile/"):
+            spans.append((start_time, end_time))
+
+    jax.monitoring.register_event_time_span_listener(note)
+    return spans
+
+
+def _covered(spans: list[tuple[float, float]]) -> float:
+    """The time within any of the spans, which may nest."""
+    total, reached = 0.0, 0.0
+    for start, end in sorted(spans):
+        total, reached = total + max(end - max(start, reached), 0), max(end, reached)
+    return total
 
 
 def _call(precision: str, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:

@@ -1,7 +1,6 @@
 """Squared error times seconds, for samplers whose exact answer is known."""
 
 import functools
-import time
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from smcjax.annotations import Key
 from smcjax.experiments.report import Estimate, Report
+from smcjax.experiments.timing import split_time
 
 
 class Runs(NamedTuple):
@@ -22,26 +22,12 @@ class Runs(NamedTuple):
 
 def measure(estimate: Callable[[Key], ArrayLike], key: Key, count: int) -> Runs:
     """Time runs after a first one. Compiling is taken off, as some peers do it at every call."""
-    compiling, estimates, seconds = _compile_spans(), [], []
+    estimates, seconds = [], []
     for run_key in jax.random.split(key, 1 + count):
-        compiling.clear()
-        started = time.perf_counter()
-        estimates.append(np.asarray(estimate(run_key), float))
-        seconds.append(time.perf_counter() - started - _covered(compiling))
+        call = split_time(functools.partial(estimate, run_key))
+        estimates.append(np.asarray(call.result, float))
+        seconds.append(call.running)
     return Runs(estimates[1:], seconds[1:])
-
-
-@functools.cache
-def _compile_spans() -> list[tuple[float, float]]:
-    """The list to which JAX adds each span of compiling. Older versions cannot stop doing so."""
-    spans: list[tuple[float, float]] = []
-
-    def note(event: str, start_time: float, end_time: float, **kwargs: str | int) -> None:
-        if event.startswith("/jax/core/compile/"):
-            spans.append((start_time, end_time))
-
-    jax.monitoring.register_event_time_span_listener(note)
-    return spans
 
 
 def add_comparison(report: Report, title: str, exact: ArrayLike, runs: Mapping[str, Runs]) -> None:
@@ -57,11 +43,3 @@ def add_comparison(report: Report, title: str, exact: ArrayLike, runs: Mapping[s
         spread = cost * np.hypot(first.error, error.error / error.value)
         rows.append([name, len(squares), error, median, Estimate(cost, spread) if rows else 1])
     report.add_table(title, ["", "runs", "squared error", "seconds", "cost"], rows)
-
-
-def _covered(spans: list[tuple[float, float]]) -> float:
-    """The time within any of the spans, which may nest."""
-    total, reached = 0.0, 0.0
-    for start, end in sorted(spans):
-        total, reached = total + max(end - max(start, reached), 0), max(end, reached)
-    return total

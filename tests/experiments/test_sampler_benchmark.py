@@ -5,8 +5,9 @@ import numpy as np
 from scipy import integrate, stats
 
 from smcjax.experiments.benchmarks import _series_samplers as series
-from smcjax.experiments.benchmarks._efficiency import Runs, _covered, add_comparison, measure
+from smcjax.experiments.benchmarks._efficiency import Runs, add_comparison, measure
 from smcjax.experiments.report import Report
+from smcjax.experiments.timing import _covered
 
 
 def test_the_cost_is_squared_error_times_median_seconds_over_the_first_rows():
