@@ -10,13 +10,14 @@ import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 
-from smcjax.annotations import Key, LogWeights, PyTree, Scalar, Series
+from smcjax.annotations import Key, LogWeights, PyTree, Scalar
 from smcjax.keys import fast_key
 from smcjax.model import Model, unwrap
 from smcjax.model_checks import require_scalar
 from smcjax.pytrees import take
-from smcjax.sequential.drivers import run_as_is
+from smcjax.sequential.engine import Engine
 from smcjax.sequential.filter import ParticleFilter
+from smcjax.sequential.prepare import Prepared
 from smcjax.sequential.records import History, history
 from smcjax.sequential.state import FilterState, Population
 from smcjax.sequential.streams import reweigh
@@ -36,35 +37,51 @@ class DrawnPath(NamedTuple):
 
 
 def draw_path(
-    key: Key, model: Model, y: Series, num_particles: int, old: PyTree, method: PathMethod
+    key: Key,
+    prepared: Prepared,
+    num_particles: int,
+    old: PyTree,
+    method: PathMethod,
+    length: Scalar | None = None,
 ) -> DrawnPath:
-    """The next path after `old`. If that is None, a first path from an ordinary filter."""
-    filter_key, path_key = jax.random.split(key)
+    """The next path after `old`. If that is None, a first path from an ordinary filter.
+
+    With a `length`, the rows from there on have no effect, and the path repeats its last state.
+    """
+    (filter_key, path_key), model = jax.random.split(key), prepared.system
     select = None if old is None else Partial(_select, method == "ancestor", old)
     sampler = ParticleFilter.of(model, num_particles, record=history(), select=select)
-    ready = sampler.propagator.for_observation(take(y, 0))[0]
-    result = run_as_is(sampler._with(ready), filter_key, y)
+    result = Engine.of(sampler, prepared, whole=False).run(filter_key)
     kept: History = result.records
+    end = prepared.length - 1 if length is None else length - 1
     assert kept.ancestors is not None
     noise = jax.random.gumbel(fast_key(path_key), kept.log_weights.shape)
 
-    def step_back(index: Scalar, t: Scalar) -> tuple[Scalar, tuple[Scalar, Scalar]]:
+    def parent_of(index: Scalar, t: Scalar) -> tuple[Scalar, Scalar]:
         if method != "backward":
-            parent = kept.ancestors[t, index]  # type: ignore[index]
-            return parent, (parent, jnp.bool_(False))
+            return kept.ancestors[t, index], jnp.bool_(False)  # type: ignore[index]
         before, x = take(kept, t - 1), take(take(kept.particles, t), index)
         log_odds = _log_parent_odds(model, before.particles, before.log_weights, x, t)
         parent = jnp.argmax(log_odds + noise[t - 1]).astype(jnp.int32)
-        return parent, (parent, ~jnp.isfinite(jnp.max(log_odds)))
+        return parent, ~jnp.isfinite(jnp.max(log_odds))
 
-    last = jnp.argmax(kept.log_weights[-1] + noise[-1]).astype(jnp.int32)
+    def step_back(index: Scalar, t: Scalar) -> tuple[Scalar, tuple[Scalar, Scalar]]:
+        parent, undefined = parent_of(index, t)
+        if length is not None:
+            parent, undefined = jnp.where(t <= end, parent, index), undefined & (t <= end)
+        return parent, (parent, undefined)
+
+    last = jnp.argmax(kept.log_weights[end] + noise[end]).astype(jnp.int32)
     steps = jnp.arange(len(noise), dtype=jnp.int32)
     earlier, undefined = lax.scan(step_back, last, steps[1:], reverse=True)[1]
     indices, undefined = jnp.append(earlier, last), jnp.append(jnp.bool_(False), undefined)
+    status, rows = result.status, steps
+    if length is not None:
+        status, rows = jnp.where(result.failed_at <= end, status, Status.OK), jnp.minimum(rows, end)
     outcome = jnp.where(undefined.any(), Status.MODEL_NAN, Status.OK)
-    failure = first_failure(result.status, result.failed_at, outcome, jnp.argmax(undefined))
+    failure = first_failure(status, result.failed_at, outcome, jnp.argmax(undefined))
     return DrawnPath(
-        jax.tree.map(lambda x: x[steps, indices], kept.particles), indices > 0, *failure
+        jax.tree.map(lambda x: x[rows, indices], kept.particles), indices > 0, *failure
     )
 
 

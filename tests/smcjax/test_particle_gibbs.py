@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import released_problem as problem
 from monte_carlo import assert_mean
 from parameter_grid import PRIOR, SERIES, build, exact
 from resuming import assert_resumes
@@ -71,3 +72,74 @@ def test_bad_input_is_refused():
         run(update=lambda key, params, path, y: {"nois": 1.0})
     with pytest.raises(ValueError, match="plain StateSpaceModel"):
         particle_gibbs(KEY, lambda p: smcjax.bootstrap(build(p)), PRIOR, START, SERIES, 5, 10)
+
+
+@pytest.mark.filterwarnings("ignore::smcjax.RunWarning")  # of a single sweep
+def test_each_chain_begins_at_its_start_and_another_length_compiles_nothing(caplog):
+    run()
+    noises = np.geomspace(1e-3, 1e3, 32)
+    starts = [{"phi": 0.0, "noise": noise} for noise in noises]
+    with jax.log_compiles():
+        posterior = particle_gibbs(
+            KEY, build, PRIOR, START, SERIES, 2, 1, num_warmup=0, starts=starts
+        )
+    assert "Compiling" not in caplog.text
+    np.testing.assert_allclose(np.log(posterior.draws["noise"][:, 0]), np.log(noises), atol=1.0)
+
+
+LONGER, SHORTER = problem.SERIES, problem.OTHER_SERIES[:4]
+
+
+def exact_on_a_panel():
+    """The units share phi, and each has its own drift."""
+    grid, masses = problem._prior_grid("phi", "drift[0]", "drift[1]")
+    (first, *_), (second, mean, variance) = (
+        problem.kalman(y, grid["phi"], grid[f"drift[{unit}]"], problem.START["noise"])
+        for unit, y in enumerate((LONGER, SHORTER))
+    )
+    return problem._with_last_state(grid, masses, first + second, mean, variance)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["backward", "ancestor", "trace"])
+def test_a_panel_of_unequal_lengths_with_a_parameter_for_each_unit_is_exact(method):
+    y, options = smcjax.panel([LONGER, SHORTER]), {"per_unit": ["drift"], "fixed": ["noise"]}
+    prior = {name: problem.PRIOR[name] for name in ("phi", "drift")}
+    posterior = particle_gibbs(
+        KEY, problem.build, prior, problem.START, y, 24, 4000, method=method, **options
+    )
+    draws, paths = posterior.draws, np.asarray(posterior.paths)
+    named = {f"drift[{unit}]": draws["drift"][..., unit] for unit in range(2)}
+    named |= {"phi": draws["phi"], "last": paths[:, :, 1, 3]}
+    problem.assert_posterior(named, exact_on_a_panel())
+    within = np.arange(10) < np.array([[10], [4]])
+    np.testing.assert_array_equal(np.isfinite(paths), np.broadcast_to(within, paths.shape))
+    assert not posterior.collapsed.any()
+
+
+def draw_level_noise(key, params, path, y):
+    return problem.draw_noise(key, params, path[:, 0], y)
+
+
+def run_far(origin, **options):
+    level, y = jax.tree_util.Partial(problem.build_level, origin), origin + problem.SERIES
+    return particle_gibbs(
+        KEY, level, problem.LEVEL_PRIOR, problem.LEVEL_START, y, 8, 4000, **options
+    )
+
+
+@pytest.mark.slow
+def test_far_from_zero_the_parameters_are_exact_even_where_the_paths_are_rounded():
+    posterior = run_far(3e6)
+    last = np.asarray(posterior.paths[:, :, -1], float) - 3e6
+    problem.assert_posterior(posterior.draws | {"last": last}, problem.level_posterior())
+    with pytest.warns(smcjax.RunWarning, match="the paths that are returned are rounded"):
+        posterior = run_far(2.0**25 - 1)
+    problem.assert_posterior(posterior.draws, problem.level_posterior())
+
+
+@pytest.mark.slow
+def test_an_update_sees_whole_states_and_is_warned_of_where_they_are_rounded():
+    problem.assert_posterior(run_far(1e5, update=draw_level_noise).draws, problem.level_posterior())
+    with pytest.warns(smcjax.RunWarning, match="update sees rounded paths"):
+        run_far(6e6, update=draw_level_noise)
