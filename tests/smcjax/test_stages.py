@@ -20,7 +20,8 @@ EXACT = kalman.exact(Drift().linear(), Y)
 
 def test_the_manuals_conditional_smc_has_the_law_of_the_kalman_smoother():
     page = (ROOT / "docs" / "adding-an-algorithm.md").read_text(encoding="utf-8")
-    code, names = re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {}
+    section = page.partition("### Conditional SMC")[2]
+    code, names = re.search(r"```python\n(.*?)```", section, re.DOTALL)[1], {}
     exec(code, names)
     model = kalman.asymmetric_model()
     exact = kalman.exact(model, kalman.SERIES)
