@@ -52,7 +52,7 @@ class Models:
             validate_units(lambda unit: models._build(models.params(start, unit), unit), y)
             return models
         model = function(space.params(start))
-        data = Data.of(y, model)
+        data = jax.tree.map(jnp.asarray, Data.of(y, model))
         check = functools.partial(prepare, model, data, pathwise=False)
         # Only the precision check needs values, and a model that is recentred does without it.
         jax.eval_shape(check) if can_recentre(model) else check()

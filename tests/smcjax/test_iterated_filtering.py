@@ -43,6 +43,67 @@ def test_fit_turns_to_it_for_a_model_that_draws_counts_and_says_so():
         smcjax.fit(KEY, Thinned, 1.0, y, 300, algorithm="gradient")
 
 
+@smcjax.pytree
+class Level(smcjax.StateSpaceModel):
+    """A random walk seen with noise, whose origin moves with its parameters."""
+
+    first: float
+    step_sd: float
+    noise_sd: float
+
+    def sample_initial(self, key):
+        return self.first + self.step_sd * jax.random.normal(key)
+
+    def sample_transition(self, key, x, t):
+        return x + self.step_sd * jax.random.normal(key)
+
+    def log_observation(self, y, x, t):
+        return jax.scipy.stats.norm.logpdf(y, x, self.noise_sd)
+
+    def log_look_ahead(self, y, x, t):
+        return jax.scipy.stats.norm.logpdf(y, x, jnp.hypot(self.step_sd, self.noise_sd))
+
+    def recentred(self, y):
+        origin = self.first + 100 * self.step_sd
+        return Level(self.first - origin, self.step_sd, self.noise_sd), origin, origin
+
+
+@pytest.mark.parametrize("looks_ahead", [pytest.param(False, marks=pytest.mark.slow), True])
+def test_it_reaches_the_maximum_where_float32_is_coarser_than_the_steps(looks_ahead):
+    rng = np.random.default_rng(0)
+    y = 0.05 * (rng.normal(size=40).cumsum() + rng.normal(size=40))
+
+    def build(step_sd):
+        model = Level(3e6, step_sd, 0.05)
+        return smcjax.auxiliary(model) if looks_ahead else model
+
+    def exact(step_sd):
+        times = 1 + np.arange(len(y))
+        covariance = step_sd**2 * np.minimum.outer(times, times) + 0.05**2 * np.eye(len(y))
+        return stats.multivariate_normal.logpdf(y, cov=covariance)
+
+    options = {"bounds": {"params": (0, None)}, "algorithm": "iterated_filtering", "num_steps": 40}
+    result = smcjax.fit(KEY, build, 0.3, 3e6 + y, 500, **options)
+    top = -optimize.minimize_scalar(lambda sd: -exact(sd), bounds=(0.01, 1)).fun
+    assert exact(float(result.params)) > top - 0.2
+
+
+def test_a_look_ahead_chooses_the_parents():
+    @smcjax.pytree
+    class Misleading(Level):
+        def log_look_ahead(self, y, x, t):
+            return -1e4 * (x - 5) ** 2
+
+    def heights(wrap):
+        options = {"bounds": {"params": (0, None)}, "perturbations": 0.0, "num_steps": 1}
+        build = lambda sd: wrap(Misleading(0.0, sd, 1.0))  # noqa: E731
+        target, search = pose_problem("fit", build, 1.0, np.zeros(20), 200, **options)
+        return search.search(KEY, target, None, None)[0].log_likelihood[0]
+
+    # The plain filter gives about -28. Parents that are all far too high give far less.
+    assert heights(smcjax.auxiliary) < -100
+
+
 def test_initial_values_are_found_from_the_model():
     search = pose_problem("fit", gompertz.build, START, Y, 10, **OPTIONS).search
     assert dict(zip(sorted(START), search.is_initial.tolist(), strict=True)) == {

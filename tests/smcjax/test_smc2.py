@@ -42,6 +42,42 @@ def test_every_step_is_exact_while_the_filters_grow():
     assert_mean([future.observations.mean() for future in futures], truth.next_mean, within=0.08)
 
 
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        lambda a: (lambda params: build(params | {"noise": a}), PRIOR, SERIES),
+        lambda a: (build, PRIOR | {"noise": priors.Exponential(a)}, SERIES),
+        lambda a: (build, PRIOR, a * SERIES),
+    ],
+    ids=["closure", "prior", "data"],
+)
+def test_a_gradient_is_refused(arguments):
+    with pytest.raises(ValueError, match="smc2 cannot be differentiated"):
+        jax.grad(lambda a: smc2(KEY, *arguments(a), 300).log_evidence)(1.0)
+
+
+@pytest.mark.slow
+def test_it_warns_where_float32_holds_neither_the_states_nor_a_parameter():
+    @smcjax.pytree
+    class Level(smcjax.StateSpaceModel):
+        first: float
+
+        def sample_initial(self, key):
+            return self.first + 0.01 * jax.random.normal(key)
+
+        def sample_transition(self, key, x, t):
+            return x + 0.08 * jax.random.normal(key)
+
+        def log_observation(self, y, x, t):
+            return jax.scipy.stats.norm.logpdf(y, x, 0.3)
+
+    with pytest.warns(smcjax.RunWarning) as caught:
+        smc2(KEY, Level, priors.Normal(3e6, 4.0), np.full(60, 3e6), 300, **ONE_SIZE)
+    messages = " ".join(str(warning.message) for warning in caught)
+    assert "float32 cannot hold this Level" in messages
+    assert "fix params more closely than float32" in messages
+
+
 def test_an_impossible_observation_fails_the_run_and_leaves_no_nan():
     with pytest.warns(smcjax.RunWarning, match="failed at step 4: all weights are zero"):
         result = run(KEY, np.where(np.arange(8) == 4, 1e30, SERIES))

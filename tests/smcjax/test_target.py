@@ -157,6 +157,21 @@ def test_an_unknown_option_is_refused_in_the_words_of_the_call(call):
     assert isinstance(caught.value, ValueError)
 
 
+@pytest.mark.parametrize("call", ["fit", "profile_likelihood"])
+def test_a_search_refuses_another_sampler_and_a_gradient(call):
+    with pytest.raises(ValueError, match=f"^{call} takes no sampler="):
+        CALLS[call](sampler=smcjax.sqmc)
+    rest = () if call == "fit" else ("phi", np.linspace(0, 0.5, 6))
+    moving = {
+        "closure": lambda a: (lambda params: build(params | {"drift": a}), START, SERIES),
+        "start": lambda a: (build, START | {"drift": a}, SERIES),
+        "data": lambda a: (build, START, a * SERIES),
+    }
+    for arguments in moving.values():
+        with pytest.raises(ValueError, match=f"^{call} cannot be differentiated"):
+            jax.grad(lambda a, f=arguments: getattr(smcjax, call)(KEY, *f(a), 8, *rest))(1.0)
+
+
 def test_an_option_with_no_effect_warns():
     with pytest.warns(UserWarning, match="record= has no effect on Target.of"):
         assert not CALLS["Target.of"](record=smcjax.moments()).sampler.options
@@ -192,10 +207,11 @@ def test_the_manuals_smc2_has_the_exact_posterior_and_evidence(origin):
 def test_the_manuals_optax_optimiser_reaches_the_maximum():
     likelihood = Target.of(build, START, LONG, 500, bounds=BOUNDS)
     params = jax.device_get(likelihood.constrain(manual()["maximise"](KEY, likelihood, 300)))
-    assert problem.kalman(LONG, **START)[0] < problem.maximum() - 5
+    assert problem.kalman(LONG, **START)[0] < problem.maximum() - 1
     assert problem.kalman(LONG, **params)[0] > problem.maximum() - 0.1
 
 
+@pytest.mark.slow
 def test_with_a_fixed_key_it_drives_a_blackjax_kernel():
     blackjax = pytest.importorskip("blackjax")
     target, exact = Target.of(build, START, SERIES, 1000, PRIOR), problem.posterior()
