@@ -1,6 +1,7 @@
 """The exact filter of the linear Gaussian model."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -37,6 +38,7 @@ class KalmanResult(NamedTuple):
         log_likelihood: The exact log p(y).
         log_likelihood_increments: Its terms, shape (T,).
         means, covariances: Those of x[t] given y[0..t], of shapes (T, d) and (T, d, d).
+        status, failed_at: A `Status`, and the t of the first term that is not finite, or -1.
     """
 
     log_likelihood: jax.Array
@@ -44,28 +46,55 @@ class KalmanResult(NamedTuple):
     means: jax.Array
     covariances: jax.Array
 
+    @property
+    def status(self) -> jax.Array:
+        step = jnp.maximum(self.failed_at, 0)[..., None]
+        term = jnp.take_along_axis(self.log_likelihood_increments, step, -1)[..., 0]
+        cause = jnp.where(term == -jnp.inf, smcjax.Status.ZERO_WEIGHTS, smcjax.Status.MODEL_NAN)
+        return jnp.where(jnp.isfinite(term), smcjax.Status.OK, cause).astype(jnp.int32)
+
+    @property
+    def failed_at(self) -> jax.Array:
+        failed = ~jnp.isfinite(self.log_likelihood_increments)
+        return jnp.where(failed.any(-1), jnp.argmax(failed, -1), -1).astype(jnp.int32)
+
     def check(self) -> "KalmanResult":
         """Return this result, or raise `smcjax.RunError` if its likelihood is not finite."""
-        if (terms := known(self.log_likelihood_increments)) is None:
+        if known(self.log_likelihood_increments) is None:
             raise TypeError("check() needs concrete values: call it outside jit, vmap and grad.")
-        if not np.isfinite(terms).all():
-            place = tuple(np.argwhere(~np.isfinite(terms))[0])
-            cause = "the model rules out y there" if terms[place] < 0 else _CAUSES_OF_NAN
-            raise smcjax.RunError(f"The filter failed at step {place[-1]}: {cause}.")
+        if failure := _describe_failure(self):
+            raise smcjax.RunError(failure)
         return self
+
+
+def _describe_failure(result: KalmanResult) -> str | None:
+    terms = known(result.log_likelihood_increments)
+    if terms is None or np.isfinite(terms).all():
+        return None
+    place = tuple(np.argwhere(~np.isfinite(terms))[0])
+    cause = "the model rules out y there" if terms[place] < 0 else _CAUSES_OF_NAN
+    return f"The filter failed at step {place[-1]}: {cause}."
 
 
 def kalman_filter(model: "LinearGaussian", y: ArrayLike) -> KalmanResult:
     """Filter exactly, in square-root form. It is differentiable, and skips NaN components.
 
     In a variance that is 0 the derivative is the one-sided one. An observation that the model
-    rules out gives a log likelihood of -inf. On a GPU the filter is a parallel scan.
+    rules out gives a log likelihood of -inf, with a `RunWarning` outside `jit`. On a GPU the
+    filter is a parallel scan.
 
     >>> from smcjax.models import local_level
     >>> model = local_level(level_variance=1.0, noise_variance=1.0, initial_variance=1.0)
     >>> print(f"{kalman_filter(model, [2.0]).means[0, 0]:.3f}")
     1.000
     """
+    if not hasattr(model, "transition_matrix"):
+        raise ValueError(
+            f"kalman_filter takes a bare LinearGaussian, got {type(model).__name__}. Any other "
+            "model goes to smcjax.particle_filter."
+        )
+    if isinstance(y, smcjax.Panel):
+        raise ValueError("kalman_filter takes one series, and not a panel. Run it on each of them.")
     series = known(y)
     y = jnp.asarray(y if series is None else series.astype(float), float)
     if y.ndim == 0 or len(y) == 0:
@@ -77,10 +106,13 @@ def kalman_filter(model: "LinearGaussian", y: ArrayLike) -> KalmanResult:
     def filter_by(run: Callable[..., KalmanResult]) -> KalmanResult:
         return _about_origin(run, model, y, exact - exact.astype(y.dtype))
 
-    return smcjax.by_platform(
+    result = smcjax.by_platform(
         cpu=lambda: filter_by(_filter),
         gpu=lambda: filter_by(_filter if _explodes(model, len(y)) else _in_parallel),
     )
+    if failure := _describe_failure(result):
+        warnings.warn(failure, smcjax.RunWarning, stacklevel=2)
+    return result
 
 
 def _explodes(model: "LinearGaussian", length: int) -> bool:

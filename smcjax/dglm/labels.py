@@ -61,6 +61,8 @@ class Times:
 
 def as_numbers(name: str, values: Numbers) -> Array:
     """An array of floats from a list, an array or a pandas object. Traced values stay traced."""
+    if getattr(values, "is_panel", False) is True:
+        raise ValueError(f"{name} is a panel, but a dglm.Model is of one series. Run it on each.")
     index = _index_of(values)
     try:
         if hasattr(values, "to_numpy"):

@@ -1,9 +1,12 @@
 """What a row and a cell of the two tables are, and the checks that their columns share."""
 
+import contextlib
 import dataclasses
+import functools
 import re
 import warnings
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -29,7 +32,7 @@ class Refused(NamedTuple):
 
 
 class Warned(NamedTuple):
-    """The call gives the exact answer, and says that it leaves something unused."""
+    """The call gives the exact answer, with a warning that matches `cause`."""
 
     cause: str
 
@@ -98,12 +101,12 @@ class Method:
         return (GUARANTEES | KINDS | self.cells)[column]
 
     @property
-    def dressed(self):
-        """The problem with an Equinox model, inside each wrapper that this method takes.
+    def batched(self):
+        """The problem for batches: an Equinox model, inside each wrapper that the method takes.
 
-        One compiled program then serves four columns.
+        One compiled program then serves five columns.
         """
-        if self.problem.kind != "walk":
+        if self.cell("equinox") != HOLDS:
             return self.problem
         wrappers = tuple(name for name in WRAPPERS if self.cell(name) == HOLDS)
         return self.problem.but(kind="equinox", wrappers=wrappers)
@@ -197,6 +200,40 @@ def assert_exact(method, problem, **options):
     return readings
 
 
+@functools.cache
+def of_member(method):
+    """The call under `jit`, as a function of one of `members`."""
+
+    def call(member):
+        key, y, settings = member
+        return method.run(key, method.batched.but(given_y=y, **settings))
+
+    return jax.jit(call)
+
+
+def members(method, second=None):
+    """For each key: the series, and the shapes of proposal and look-ahead. The second may differ."""
+    problems = [method.batched] * method.repeats
+    problems[1] = second or method.batched
+    rows = [(p.y, {"pull": p.settings.pull, "blur": p.settings.blur}) for p in problems]
+    return jax.random.split(KEY, method.repeats), *jax.tree.map(lambda *x: np.stack(x), *rows)
+
+
+def unstacked(method, results):
+    def on_host(leaf):
+        return leaf if _is_key(leaf) else np.asarray(leaf)
+
+    results = jax.tree.map(on_host, results)
+    return [jax.tree.map(itemgetter(i), results) for i in range(method.repeats)]
+
+
+@functools.cache
+def in_batch(method, second=None):
+    """The result of each of `members`. `batch` is `vmap` under `jit`, so this takes all three."""
+    call = functools.partial(smcjax.batch, of_member(method), members(method, second))
+    return unstacked(method, call() if second is None else quietly(call))
+
+
 def assert_readings(readings, problem):
     answers, (unit, origin) = answers_to(problem), problem.settings[:2]
     count = np.isfinite(problem.series).sum() + problem.is_panel * len(OTHER_SERIES)
@@ -255,16 +292,27 @@ def quietly(call, *arguments, **options):
     return heard(lambda: call(*arguments, **options))[0]
 
 
-def numbers(tree):
-    """The leaves on the host, with keys as their bits."""
+@contextlib.contextmanager
+def expecting(verdict):
+    """Under `Warned` that warning has to come. Any other of a run is an error, as everywhere."""
+    if not isinstance(verdict, Warned):
+        yield
+        return
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", f".*(?:{verdict.cause})")
+        yield
+    assert any(re.search(verdict.cause, str(w.message)) for w in caught), "it did not warn"
 
-    def as_numbers(leaf):
-        is_key = jnp.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
-        return np.asarray(jax.random.key_data(leaf) if is_key else leaf)
 
-    return [as_numbers(leaf) for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype")]
+def are_same(ours, theirs):
+    """Whether two results have the same bits."""
+
+    def bits(tree):
+        leaves = (leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype"))
+        return [np.asarray(jax.random.key_data(x) if _is_key(x) else x).tobytes() for x in leaves]
+
+    return bits(ours) == bits(theirs)
 
 
-def assert_same(ours, theirs):
-    for left, right in zip(numbers(ours), numbers(theirs), strict=True):
-        np.testing.assert_array_equal(left, right)
+def _is_key(leaf):
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)

@@ -100,8 +100,14 @@ def _online_smc2(key, p, **options):
 
 def _online_cubs(key, p, **options):
     sampler = dglm.Cubs.of(p.dglm(False), p.y, **CHAINS, **options)
-    state, rows = jax.lax.scan(lambda s, _: sampler.step(s), sampler.init(key), length=700)
-    return state, jax.tree.map(lambda x: x[CHAINS["num_warmup"] :], rows.draws)
+    return _cubs_steps(sampler, key)
+
+
+@jax.jit
+def _cubs_steps(sampler, key):
+    state, rows = jax.lax.scan(lambda state, _: sampler.step(state), sampler.init(key), length=700)
+    draws = jax.tree.map(lambda x: x[CHAINS["num_warmup"] :], rows.draws)
+    return smcjax.Posterior(draws, {}, state.status, state.failed_at)
 
 
 def _online_dglm(key, p, **options):
@@ -191,6 +197,8 @@ def _no_meaning(why, *columns):
 NO_PROGRESS = {"progress": Refused("progress"), "resuming": Refused("checkpoint")}
 NO_RESUMING = {"resuming": Refused("checkpoint")}
 NO_GRADIENT = dict.fromkeys(("gradient", "discrete_gradient"), Refused("differentiat|gradient"))
+NO_FAILED_START = {"impossible_row": Refused("all weights are zero")}
+ROUNDED_STATES = {"far_origin": Warned("the states and forecasts are rounded")}
 PANELS = {"panel": HOLDS}
 SAMPLERS = {"sqmc": HOLDS, "rejection_control": HOLDS}
 NO_LOOK_AHEAD = {"auxiliary": Warned("look.ahead")}
@@ -264,6 +272,13 @@ METHODS = [
         is_online=True,
     ),
     Method(
+        "replay_paths",
+        _replayed,
+        lambda sample: {"smoothed": sample},
+        NO_PROGRESS | NO_LOOK_AHEAD | NO_GRADIENT,
+        is_costly=True,
+    ),
+    Method(
         "local_monte_carlo",
         lambda key, p, **o: smcjax.local_monte_carlo(key, p.model, p.y, N, **LOCAL, **o),
         _filtered,
@@ -289,6 +304,7 @@ METHODS = [
         NO_PROGRESS
         | NO_MIXTURES
         | NO_GRADIENT
+        | NO_FAILED_START
         | _no_meaning("it takes the result of one series, and no data", "panel"),
     ),
     Method(
@@ -351,6 +367,7 @@ METHODS = [
         NO_GRADIENT,
         **COSTLY,
     ),
+    Method("SMC2", _online_smc2, _nested, NO_GRADIENT | NO_PROGRESS, **COSTLY),
     Method(
         "temper",
         lambda key, p, **o: smcjax.temper(key, p.prior, p.log_row, N, data=p.rows, **o),
@@ -384,7 +401,7 @@ METHODS = [
         "dglm.forward_filter",
         lambda key, p, **o: dglm.forward_filter(p.dglm(), p.y, **o),
         lambda result: _dglm_filtered(result, result.means[-1], result.covariances[-1]),
-        DGLM,
+        DGLM | ROUNDED_STATES,
         repeats=8,
     ),
     Method(
@@ -412,13 +429,31 @@ METHODS = [
         "dglm.forecast",
         lambda key, p, **o: dglm.forecast(key, p.dglm(), _forward(p), HORIZON, **o),
         lambda future: {"forecast": Sample(future.means[-1])},
-        DGLM,
+        DGLM | NO_FAILED_START,
+    ),
+    Method(
+        "dglm.one_step",
+        lambda key, p, **o: dglm.one_step(key, _forward(p), **o),
+        lambda steps: {"log_likelihood": steps.log_score(0)},
+        DGLM
+        | NO_FAILED_START
+        | _no_meaning("it takes a result, and no model", *_MODEL_KINDS)
+        | _no_meaning("it is a report in NumPy", "jit_vmap_batch", "failed_member", "gradient"),
+        repeats=2,
+    ),
+    Method(
+        "dglm.Cubs",
+        _online_cubs,
+        lambda chains: _cubs_draws(chains.draws),
+        DGLM | NO_GRADIENT,
+        is_online=True,
+        **COSTLY,
     ),
     Method(
         "cubs",
         lambda key, p, **o: smcjax.cubs(key, p.dglm(False), p.y, num_samples=500, **CHAINS, **o),
         lambda posterior: _cubs_draws(posterior.draws),
-        DGLM | NO_GRADIENT | {"progress": HOLDS, "resuming": HOLDS} | _NO_PARTICLES,
+        DGLM | NO_GRADIENT | {"progress": HOLDS, "resuming": HOLDS} | ROUNDED_STATES,
         **COSTLY,
     ),
 ]

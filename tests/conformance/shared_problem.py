@@ -85,17 +85,24 @@ class Densities(smcjax.StateSpaceModel):
         return jnp.where(t == self.settings.sharp_row, 1e-5 * self.settings.unit, self.noise**0.5)
 
 
-@smcjax.pytree
-class Walk(Densities):
-    settings: Settings
-    drift: Any
-    noise: Any
-
+class Recentring(Densities):
     def recentred(self, y):
         # As in LinearGaussian, the origin moves with the parameters.
         origin = jax.lax.stop_gradient(self.settings.origin + 2 * self.drift)
         settings = self.settings._replace(origin=self.settings.origin - origin)
-        return Walk(settings, self.drift, self.noise), origin, origin
+        return dataclasses.replace(self, settings=settings), origin, origin
+
+
+@smcjax.pytree
+class WalkWithoutOrigin(Densities):
+    settings: Settings
+    drift: Any
+    noise: Any
+
+
+@smcjax.pytree
+class Walk(Recentring, WalkWithoutOrigin):
+    pass
 
 
 @smcjax.pytree
@@ -172,8 +179,8 @@ def linear_walk(settings, drift, noise):
 def _equinox_walk():
     eqx = pytest.importorskip("equinox")
 
-    class EquinoxWalk(Densities, eqx.Module):
-        """Its drift is the output of a network, which holds functions. It has no `recentred`."""
+    class EquinoxWalk(Recentring, eqx.Module):
+        """Its drift is the output of a network, which holds functions."""
 
         settings: Settings
         network: eqx.nn.MLP
@@ -196,6 +203,7 @@ def _equinox_walk():
 _GRID = functools.cache(lambda: smcjax.time_grid(np.arange(LENGTH + HORIZON), max_step=1.0))
 _MODELS = {
     "walk": Walk,
+    "no_origin": WalkWithoutOrigin,
     "equinox": lambda *fields: _equinox_walk()(*fields),
     "compartments": lambda settings, *params: Arrivals(_GRID(), *params),
     "mixture_kalman": lambda *fields: Outliers(*fields).collapsed(),

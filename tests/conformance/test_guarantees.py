@@ -1,7 +1,6 @@
 """Table 1: every public method against every guarantee. Each test is a column."""
 
 import functools
-import re
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,12 @@ from cells import (
     assert_readings,
     assert_refused,
     assert_runs,
-    assert_same,
+    are_same,
+    expecting,
+    in_batch,
+    members,
+    of_member,
+    unstacked,
     estimate,
     heard,
     table,
@@ -51,16 +55,19 @@ def test_units(method, verdict, unit):
 
 @column("far_origin")
 def test_far_origin(method, verdict):
-    assert_exact(method, method.problem.but(origin=FAR))
+    with expecting(verdict):
+        assert_exact(method, method.problem.but(origin=FAR))
 
 
 @column("coarse_float32", never)
 def test_a_model_without_recentred_is_warned_that_float32_is_too_coarse(method, verdict):
-    problem = method.dressed.but(origin=FAR, pull=0.0)
+    kind = "no_origin" if method.problem.kind == "walk" else method.problem.kind
+    problem = method.problem.but(kind=kind, origin=FAR)
     # These data lose nothing in float32, so that only the model's steps can give a warning.
     problem = problem.but(given_y=problem.y.astype(np.float32))
-    said = heard(lambda: method.run(KEY, problem))[1]
-    assert any(re.search("float32 cannot hold.*float64", str(warning)) for warning in said), said
+    # Warnings are errors in these tests, so one that comes before the run spares compiling it.
+    with pytest.raises(smcjax.RunWarning, match="float32 cannot hold.*float64"):
+        method.run(KEY, problem)
 
 
 @column("missing_rows")
@@ -74,9 +81,8 @@ def test_an_impossible_row_has_a_status(method, verdict):
         return method.run(KEY, method.problem.with_rows(IMPOSSIBLE))
 
     step = 0 if method.call.startswith("importance") else ROW
-    cause = f"failed at step {step}: all weights are zero"
     if verdict != HOLDS:
-        with pytest.raises(smcjax.RunError, match=cause):
+        with pytest.raises(smcjax.RunError, match=f"failed at step {step}: {verdict.cause}"):
             call()
         return
     result, said = heard(call)
@@ -102,43 +108,23 @@ def test_a_collapse_is_reported(method, verdict):
     assert method.is_online or any(f"at step {ROW}" in text for text in collapses), said
 
 
-@functools.cache
-def _of_member(method):
-    return lambda member: method.run(member[0], method.problem.but(given_y=member[1]))
-
-
-def _members(method, second=None):
-    series = np.tile(method.problem.y, (method.repeats, 1))
-    series[1] = (second or method.problem).y
-    return jax.random.split(KEY, method.repeats), series
-
-
-def _unstacked(results, count):
-    results = jax.tree.map(lambda x: np.asarray(x) if jnp.issubdtype(x.dtype, np.number) else x, results)
-    return [jax.tree.map(lambda leaf, i=i: leaf[i], results) for i in range(count)]
-
-
 @column("jit_vmap_batch", never)
 def test_jit_vmap_and_batch_agree(method, verdict):
     """Rounding may change which particles are resampled, so runs agree as independent ones do."""
-    call, members = _of_member(method), _members(method)
-    ways = [_unstacked(smcjax.batch(call, members), method.repeats)]
-    # `batch` is `vmap` under `jit`, which has to stand for both where compiling is costly.
-    if not method.is_costly:
-        ways.append(_unstacked(jax.vmap(call)(members), method.repeats))
-        ways.append(list(map(jax.jit(call), zip(*members, strict=True))))
+    ways = [in_batch(method)]
+    if method.name in ("particle_filter", "models.kalman_filter"):  # each way compiles anew
+        call, inputs = of_member(method), members(method)
+        ways.append(unstacked(method, jax.vmap(call.__wrapped__)(inputs)))
+        ways.append(list(map(call, unstacked(method, inputs))))
     for results in ways:
-        assert_readings(list(map(method.read, results)), method.problem)
+        assert_readings(list(map(method.read, results)), method.batched)
 
 
 @column("failed_member", never)
 def test_a_failed_member_stays_alone(method, verdict):
-    call = _of_member(method)
-    healthy = _unstacked(smcjax.batch(call, _members(method)), method.repeats)
-    members = _members(method, method.problem.with_rows(IMPOSSIBLE))
-    results = _unstacked(heard(lambda: smcjax.batch(call, members))[0], method.repeats)
-    failed = results.pop(1)
-    assert_same(results, healthy[:1] + healthy[2:])
+    first, failed, *others = in_batch(method, method.batched.with_rows(IMPOSSIBLE))
+    healthy = in_batch(method)
+    assert are_same([first, *others], healthy[:1] + healthy[2:])
     if hasattr(failed, "status"):
         assert np.all(failed.status == smcjax.Status.ZERO_WEIGHTS)
     else:
@@ -166,13 +152,13 @@ def test_progress(method, verdict):
         return method.run(KEY, method.problem, progress=lambda *report: reports.append(report))
 
     if verdict != HOLDS:
-        return assert_refused(call, verdict.cause, method)
+        assert_refused(call, verdict.cause, method)
+        return
     readings = [method.read(call()), method.read(method.run(KEY, method.problem))]
     done, totals = np.transpose(reports)
     assert len(done) > 1 and np.all(np.diff(done) >= 0) and np.all(totals == done[-1])
     for name in readings[0]:
         np.testing.assert_allclose(*(estimate(row[name]) for row in readings), rtol=1e-4)
-    return None
 
 
 @column("resuming", never)
@@ -180,11 +166,12 @@ def test_resuming(method, verdict):
     store, first, second = _Offers(), [], []
     if verdict != HOLDS:
         call = functools.partial(method.run, KEY, method.problem, checkpoint=store)
-        return assert_refused(call, verdict.cause, method)
+        assert_refused(call, verdict.cause, method)
+        return
     whole = method.run(KEY, method.problem, checkpoint=store, progress=lambda n, _: first.append(n))
     again = method.run(KEY, method.problem, checkpoint=store, progress=lambda n, _: second.append(n))
     assert second[0] > first[0], "it began again"
-    return assert_same(again, whole)
+    assert are_same(again, whole)
 
 
 def _slope(method, problem_at):
@@ -205,10 +192,11 @@ def test_a_gradient_is_right_or_refused(method, verdict):
     problem = method.problem.but(given_y=method.problem.y)
     names, slope = _slope(method, lambda start: problem.but(origin=start))
     if verdict != HOLDS:
-        return assert_refused(lambda: jax.eval_shape(slope, KEY), verdict.cause, method)
+        assert_refused(lambda: jax.eval_shape(slope, KEY), verdict.cause, method)
+        return
     slopes = list(map(jax.jit(slope), method.keys()))
     low, high = (np.ravel(getattr(answers_to(problem, x), names[0]))[0] for x in (-1e-3, 1e-3))
-    return assert_runs(slopes, (high - low) / 2e-3, within=0.15, slack=1e-3)
+    assert_runs(slopes, (high - low) / 2e-3, within=0.15, slack=1e-3)
 
 
 @column("discrete_gradient", never)

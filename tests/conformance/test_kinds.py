@@ -1,10 +1,6 @@
 """Table 2: every public method against every kind of model and sampler."""
 
-import functools
-
 import jax
-import numpy as np
-import pytest
 from cells import (
     KINDS,
     WRAPPERS,
@@ -12,7 +8,10 @@ from cells import (
     Warned,
     assert_exact,
     assert_refused,
-    estimate,
+    are_same,
+    assert_readings,
+    expecting,
+    in_batch,
     table,
 )
 from method_rows import CONTROL, METHODS
@@ -36,17 +35,18 @@ def test_a_kind_holds_or_is_refused(method, column, verdict):
         named = method if column in SAMPLERS else None
         assert_refused(lambda: method.run(key, problem, **options), verdict.cause, named)
     elif isinstance(verdict, Warned):
-        with pytest.warns(UserWarning, match=verdict.cause):
+        with expecting(verdict):
             jax.eval_shape(lambda key: method.run(key, problem), key)
     elif column in (*WRAPPERS, "equinox"):
-        first = _exact_when_dressed(method)
+        results = in_batch(method)
+        assert_readings(list(map(method.read, results)), method.batched)
         if column in WRAPPERS and method.call != "simulate":
-            other = method.read(method.run(key, method.dressed.but(**RESHAPED[column])))
-            assert not _are_equal(first, other), f"{column} was ignored"
+            reshaped = in_batch(method, method.batched.but(**RESHAPED[column]))
+            assert not are_same(results[1], reshaped[1]), f"{column} was ignored"
     else:
         first, *_ = assert_exact(method, problem, **options)
         if column in SAMPLERS:
-            assert not _are_equal(first, method.read(method.run(key, problem))), "it was ignored"
+            assert not are_same(first, method.read(method.run(key, problem))), "it was ignored"
         if column == "panel":
             assert_exact(method, problem.but(origin=FAR))
 
@@ -57,12 +57,3 @@ def _problem(method, column):
     if column in (*SAMPLERS, "panel"):
         return method.problem.but(is_panel=column == "panel")
     return method.problem.but(kind=column)
-
-
-@functools.cache
-def _exact_when_dressed(method):
-    return assert_exact(method, method.dressed)[0]
-
-
-def _are_equal(ours, theirs):
-    return all(np.array_equal(estimate(ours[name]), estimate(theirs[name])) for name in ours)

@@ -94,7 +94,8 @@ def test_kalmans_derivative_in_a_zero_variance_is_one_sided(zero):
 
 def test_a_model_without_noise_rules_out_other_data():
     model = scalar_model(0.0, 0.0, 1.0)
-    impossible = kalman_filter(model, [0.5, 9.0])
+    with pytest.warns(smcjax.RunWarning, match="step 1: the model rules out"):
+        impossible = kalman_filter(model, [0.5, 9.0])
     assert impossible.log_likelihood == -np.inf
     with pytest.raises(smcjax.RunError, match="step 1: the model rules out"):
         impossible.check()

@@ -9,10 +9,11 @@ from smcjax.annotations import Key
 from smcjax.dglm.filtering.forward import Evidence, ForwardResult, state_table
 from smcjax.dglm.filtering.passes import find_bias, find_gains, push_covariance, push_forward
 from smcjax.dglm.filtering.update import joint_root
-from smcjax.dglm.model import Model
+from smcjax.dglm.model import Model, require_model
 from smcjax.inputs import as_key
 from smcjax.linalg import matmul, matvec
 from smcjax.printing import Printable, Summary
+from smcjax.status import warn_if_failed
 
 
 class _Moments(NamedTuple):
@@ -54,7 +55,9 @@ def smooth(model: Model, filtered: ForwardResult) -> Smoothed:
     >>> dglm.smooth(model, dglm.forward_filter(model, [4, 2, 5])).covariances.shape
     (3, 1, 1)
     """
-    return run_smoother(evidence_of(model, filtered))
+    evidence = evidence_of(model, filtered)
+    warn_if_failed(filtered)
+    return run_smoother(evidence)
 
 
 def backward_sample(key: Key, model: Model, filtered: ForwardResult) -> jax.Array:
@@ -69,7 +72,9 @@ def backward_sample(key: Key, model: Model, filtered: ForwardResult) -> jax.Arra
     >>> dglm.backward_sample(jax.random.key(0), model, dglm.forward_filter(model, [4, 2, 5])).shape
     (3, 1)
     """
-    return sample_path(as_key(key), evidence_of(model, filtered))[1:]
+    evidence = evidence_of(model, filtered)
+    warn_if_failed(filtered)
+    return sample_path(as_key(key), evidence)[1:]
 
 
 @jax.jit
@@ -114,6 +119,7 @@ def evidence_of(model: Model, filtered: ForwardResult) -> Evidence:
 
 def require_match(model: Model, filtered: ForwardResult) -> None:
     """Refuse what cannot be this model's forward filter."""
+    require_model(model)
     if not isinstance(filtered, ForwardResult) or filtered.means.shape[1:] != (model.num_states,):
         raise ValueError(
             "filtered must be the result of dglm.forward_filter for this model, which has "

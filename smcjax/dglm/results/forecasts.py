@@ -17,7 +17,7 @@ from smcjax.dglm.filtering.centring import centre
 from smcjax.dglm.filtering.forward import ForwardResult
 from smcjax.dglm.filtering.passes import propagate
 from smcjax.dglm.labels import Times
-from smcjax.dglm.model import Model
+from smcjax.dglm.model import Model, require_model
 from smcjax.dglm.observations import align
 from smcjax.dglm.results.bands import Band, time_table
 from smcjax.dglm.transition import Dynamics, Sparsity
@@ -124,7 +124,7 @@ def _require_future(model: Model, seen: int, num_steps: int) -> None:
 
 
 def _require_draws(model: Model, posterior: Posterior) -> None:
-    model.check(None)
+    require_model(model).check(None)
     draws = posterior.draws if "seen" in posterior.details and posterior.status.ndim == 1 else {}
     states = draws.get("final_state", draws.get("states"))
     if states is None or states.shape[-1] != model.num_states or set(model.priors) - set(draws):
