@@ -97,14 +97,20 @@ class Exact:
 
     @functools.cached_property
     def _posterior(self):
-        drifts, noises = np.linspace(1.2, 3.8, 105 if self._law == "line" else 27), np.geomspace(0.08, 8, 40)
+        drifts, noises = (
+            np.linspace(1.2, 3.8, 105 if self._law == "line" else 27),
+            np.geomspace(0.08, 8, 40),
+        )
         heights = np.array([self._heights(drift, noises) for drift in drifts])
         drift, noise = self._priors()
         cell = (drifts[1] - drifts[0]) * np.log(noises[1] / noises[0])
         masses = cell * np.outer(drift.pdf(drifts), noise.pdf(noises) * noises)
         log_evidence = special.logsumexp(heights, b=masses)
         weights = masses * np.exp(heights - log_evidence)
-        answers = {"drift": _moments(weights.sum(1), drifts), "noise": _moments(weights.sum(0), noises)}
+        answers = {
+            "drift": _moments(weights.sum(1), drifts),
+            "noise": _moments(weights.sum(0), noises),
+        }
         if self._law != "line":
             lasts = [self._filter(self._all_series[0], drift, noises)[1][-1] for drift in drifts]
             answers["last_state"] = _moments(np.einsum("dn,dns->s", weights, lasts))
@@ -163,7 +169,9 @@ exact = functools.cache(Exact)
 
 def _normal(residuals, variance):
     # The floor keeps products clear of denormal numbers, which are very slow.
-    return np.exp(np.maximum(-(residuals**2) / (2 * variance), -200)) / np.sqrt(2 * np.pi * variance)
+    return np.exp(np.maximum(-(residuals**2) / (2 * variance), -200)) / np.sqrt(
+        2 * np.pi * variance
+    )
 
 
 def _moments(weights, values=_STATES):

@@ -21,7 +21,11 @@ POSITIVE = {"bounds": {"noise": (0, None)}}
 CHAINS = {"num_warmup": 200, "num_chains": 4}
 NESTED = {"num_state_particles": 64, "max_state_particles": 64}
 LOCAL = {"method": smcjax.local_chain()}
-CONTROL = {"schedule": smcjax.every(2), "threshold": smcjax.weight_quantile(0.3), "pilot": True}
+CONTROL = {
+    "schedule": smcjax.every(2),
+    "threshold": smcjax.weight_quantile(0.3),
+    "max_attempts": 20 * N,
+}
 
 
 def _filtered(result):
@@ -51,7 +55,11 @@ def _draws(posterior):
 def _cubs_draws(draws):
     states = np.asarray(draws["states"], float)[:, :, -1]
     last = Sample(states[..., 0] + (LENGTH - 1) * states[..., 1])
-    return {"drift": Sample(states[..., 1]), "noise": Sample(draws["observation_variance"]), "last_state": last}
+    return {
+        "drift": Sample(states[..., 1]),
+        "noise": Sample(draws["observation_variance"]),
+        "last_state": last,
+    }
 
 
 def _population(result, log_evidence="log_evidence"):
@@ -86,9 +94,7 @@ def _online(sampler, key, y):
 
 
 def _online_control(key, p, **options):
-    schedule, threshold = smcjax.every(2), CONTROL["threshold"]
-    options |= {"schedule": schedule, "threshold": threshold, "partial": True}
-    sampler = smcjax.RejectionControl.of(p.model, p.y, N, **options)
+    sampler = smcjax.RejectionControl.of(p.model, p.y, N, partial=True, **CONTROL, **options)
     return _stepped(lambda state, _: sampler.step(state), sampler.init(key), np.arange(LENGTH))
 
 
@@ -199,6 +205,8 @@ NO_RESUMING = {"resuming": Refused("checkpoint")}
 NO_GRADIENT = dict.fromkeys(("gradient", "discrete_gradient"), Refused("differentiat|gradient"))
 NO_FAILED_START = {"impossible_row": Refused("all weights are zero")}
 ROUNDED_STATES = {"far_origin": Warned("the states and forecasts are rounded")}
+# Restarts make up for uneven weights, so a collapse counts where those weights are used.
+AT_THE_END = {"collapse": Warned(f"at step {LENGTH - 1}")}
 PANELS = {"panel": HOLDS}
 SAMPLERS = {"sqmc": HOLDS, "rejection_control": HOLDS}
 NO_LOOK_AHEAD = {"auxiliary": Warned("look.ahead")}
@@ -258,16 +266,16 @@ METHODS = [
     ),
     Method(
         "rejection_control",
-        lambda key, p, **o: smcjax.rejection_control(key, p.model, p.y, N, **CONTROL | o),
+        lambda key, p, **o: smcjax.rejection_control(key, p.model, p.y, N, **CONTROL, **o),
         _filtered,
-        NO_RESUMING | NO_LOOK_AHEAD | NO_GRADIENT,
+        NO_RESUMING | NO_LOOK_AHEAD | NO_GRADIENT | AT_THE_END,
         is_costly=True,
     ),
     Method(
         "RejectionControl",
         _online_control,
         _filtered,
-        NO_PROGRESS | NO_LOOK_AHEAD | NO_GRADIENT,
+        NO_PROGRESS | NO_LOOK_AHEAD | NO_GRADIENT | {"collapse": Warned(f"at step {ROW + 1}")},
         is_costly=True,
         is_online=True,
     ),
@@ -275,7 +283,10 @@ METHODS = [
         "replay_paths",
         _replayed,
         lambda sample: {"smoothed": sample},
-        NO_PROGRESS | NO_LOOK_AHEAD | NO_GRADIENT,
+        NO_PROGRESS
+        | NO_GRADIENT
+        | AT_THE_END
+        | _no_meaning("it repeats draws that were made without a look-ahead", "auxiliary"),
         is_costly=True,
     ),
     Method(
@@ -343,7 +354,9 @@ METHODS = [
     ),
     Method(
         "pmmh",
-        lambda key, p, **o: smcjax.pmmh(key, p.build, p.prior, p.params, p.y, 64, 800, **CHAINS, **o),
+        lambda key, p, **o: smcjax.pmmh(
+            key, p.build, p.prior, p.params, p.y, 64, 800, **CHAINS, **o
+        ),
         _draws,
         NO_GRADIENT | PANELS | SAMPLERS,
         **COSTLY,

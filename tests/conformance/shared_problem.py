@@ -75,7 +75,9 @@ class Densities(smcjax.StateSpaceModel):
         return x + (self.drift + aside + self._step_sd * noise), log_ratio
 
     def log_look_ahead(self, y, x, t):
-        return _log_normal(y - x, self.drift, self._noise_sd(t) + self.settings.blur * self._step_sd)
+        return _log_normal(
+            y - x, self.drift, self._noise_sd(t) + self.settings.blur * self._step_sd
+        )
 
     @property
     def _step_sd(self):
@@ -288,7 +290,9 @@ class Problem:
             return self.model
         (unit, origin), prior, params = self.settings[:2], self.prior, self.params
         step = (STEP_SD * unit) ** 2
-        drift = (params["drift"], 0.0) if is_known else (prior["drift"].mean, prior["drift"].variance)
+        drift = (
+            (params["drift"], 0.0) if is_known else (prior["drift"].mean, prior["drift"].variance)
+        )
         walk = dglm.level(step, initial_mean=origin, initial_variance=unit**2 - step)
         times = np.arange(LENGTH + HORIZON, dtype=float)
         line = dglm.regression(times, initial_mean=drift[0], initial_variance=drift[1])

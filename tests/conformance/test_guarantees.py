@@ -1,6 +1,7 @@
 """Table 1: every public method against every guarantee. Each test is a column."""
 
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +11,19 @@ from cells import (
     HOLDS,
     KEY,
     answers_to,
+    are_same,
     assert_exact,
     assert_readings,
     assert_refused,
     assert_runs,
-    are_same,
+    estimate,
     expecting,
+    heard,
     in_batch,
     members,
     of_member,
-    unstacked,
-    estimate,
-    heard,
     table,
+    unstacked,
 )
 from method_rows import METHODS
 from shared_problem import FAR, LENGTH, ROW
@@ -65,8 +66,9 @@ def test_a_model_without_recentred_is_warned_that_float32_is_too_coarse(method, 
     problem = method.problem.but(kind=kind, origin=FAR)
     # These data lose nothing in float32, so that only the model's steps can give a warning.
     problem = problem.but(given_y=problem.y.astype(np.float32))
-    # Warnings are errors in these tests, so one that comes before the run spares compiling it.
-    with pytest.raises(smcjax.RunWarning, match="float32 cannot hold.*float64"):
+    with warnings.catch_warnings(action="ignore"), pytest.raises(smcjax.RunWarning):
+        # As an error, a warning that comes before the run spares compiling it.
+        warnings.filterwarnings("error", "float32 cannot hold.*float64", smcjax.RunWarning)
         method.run(KEY, problem)
 
 
@@ -102,10 +104,12 @@ def test_a_collapse_is_reported(method, verdict):
     if isinstance(result, smcjax.ImportanceResult):
         assert not result.reliable and "cannot be trusted" in str(said)
         return
+    cause = f"at step {ROW}" if verdict == HOLDS else verdict.cause
     if hasattr(result, "status"):
-        assert not np.any(result.status) and np.all(result.collapsed_at == ROW)
+        assert not np.any(result.status)
+        assert {f"at step {step}" for step in np.ravel(result.collapsed_at)} == {cause}
     collapses = [str(w) for w in said if isinstance(w, smcjax.CollapseWarning)]
-    assert method.is_online or any(f"at step {ROW}" in text for text in collapses), said
+    assert method.is_online or any(cause in text for text in collapses), said
 
 
 @column("jit_vmap_batch", never)
@@ -169,7 +173,9 @@ def test_resuming(method, verdict):
         assert_refused(call, verdict.cause, method)
         return
     whole = method.run(KEY, method.problem, checkpoint=store, progress=lambda n, _: first.append(n))
-    again = method.run(KEY, method.problem, checkpoint=store, progress=lambda n, _: second.append(n))
+    again = method.run(
+        KEY, method.problem, checkpoint=store, progress=lambda n, _: second.append(n)
+    )
     assert second[0] > first[0], "it began again"
     assert are_same(again, whole)
 

@@ -6,10 +6,10 @@ from cells import (
     WRAPPERS,
     Refused,
     Warned,
-    assert_exact,
-    assert_refused,
     are_same,
+    assert_exact,
     assert_readings,
+    assert_refused,
     expecting,
     in_batch,
     table,
@@ -21,7 +21,7 @@ import smcjax
 
 SAMPLERS = {
     "sqmc": {"sampler": smcjax.sqmc},
-    "rejection_control": {"sampler": smcjax.rejection_control, **CONTROL},
+    "rejection_control": {"sampler": smcjax.rejection_control, "pilot": True, **CONTROL},
 }
 # A method that makes use of a proposal or a look-ahead draws otherwise when that is changed.
 RESHAPED = {"guided": {"pull": 0.2}, "auxiliary": {"blur": 1.5}}

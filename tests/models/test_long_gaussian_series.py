@@ -81,8 +81,8 @@ def test_an_exact_line_is_certain_after_two_points():
     expected = norm.logpdf(3) + norm.logpdf(-1, scale=4)
     assert kalman_filter(model, y).log_likelihood == pytest.approx(expected, abs=1e-4)
     y[20] += 0.01
-    with pytest.raises(smcjax.RunError, match="step 20: the model rules out"):
-        kalman_filter(model, y).check()
+    with pytest.warns(smcjax.RunWarning, match="step 20: the model rules out"):
+        assert kalman_filter(model, y).failed_at == 20
 
 
 def test_a_traced_explosion_without_noise_is_right_or_reported():
