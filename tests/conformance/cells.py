@@ -111,7 +111,7 @@ class Method:
         wrappers = tuple(name for name in WRAPPERS if self.cell(name) == HOLDS)
         return self.problem.but(kind="equinox", wrappers=wrappers)
 
-    def keys(self):
+    def random_keys(self):
         return list(jax.random.split(KEY, self.repeats))
 
 
@@ -195,7 +195,7 @@ def answers_to(problem, start=0.0):
 
 def assert_exact(method, problem, **options):
     """Plain calls, one for each key, give the exact answers. Their readings are returned."""
-    readings = [method.read(method.run(key, problem, **options)) for key in method.keys()]
+    readings = [method.read(method.run(key, problem, **options)) for key in method.random_keys()]
     assert_readings(readings, problem)
     return readings
 
@@ -212,7 +212,7 @@ def of_member(method):
 
 
 def members(method, second=None):
-    """For each key: the series, and the shapes of proposal and look-ahead. The second may differ."""
+    """For each key: the series, and the proposal and look-ahead. The second may differ."""
     problems = [method.batched] * method.repeats
     problems[1] = second or method.batched
     rows = [(p.y, {"pull": p.settings.pull, "blur": p.settings.blur}) for p in problems]

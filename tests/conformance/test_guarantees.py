@@ -200,7 +200,7 @@ def test_a_gradient_is_right_or_refused(method, verdict):
     if verdict != HOLDS:
         assert_refused(lambda: jax.eval_shape(slope, KEY), verdict.cause, method)
         return
-    slopes = list(map(jax.jit(slope), method.keys()))
+    slopes = list(map(jax.jit(slope), method.random_keys()))
     low, high = (np.ravel(getattr(answers_to(problem, x), names[0]))[0] for x in (-1e-3, 1e-3))
     assert_runs(slopes, (high - low) / 2e-3, within=0.15, slack=1e-3)
 
@@ -226,7 +226,7 @@ def _compilations():
 
 @column("no_compiling")
 def test_new_values_compile_nothing(method, verdict):
-    first, second, *_ = method.keys()
+    first, second, *_ = method.random_keys()
     method.run(first, method.problem)
     before = len(_compilations())
     method.run(second, method.problem.with_rows({2: 5.2}).but(unit=3.0, origin=7.0, noise=0.6))

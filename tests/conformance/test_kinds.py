@@ -30,7 +30,7 @@ RESHAPED = {"guided": {"pull": 0.2}, "auxiliary": {"blur": 1.5}}
 @table(METHODS, list(KINDS), lambda method: False)
 def test_a_kind_holds_or_is_refused(method, column, verdict):
     problem, options = _problem(method, column), SAMPLERS.get(column, {})
-    key = method.keys()[0]
+    key = method.random_keys()[0]
     if isinstance(verdict, Refused):
         named = method if column in SAMPLERS else None
         assert_refused(lambda: method.run(key, problem, **options), verdict.cause, named)
