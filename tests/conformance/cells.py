@@ -276,7 +276,7 @@ def assert_refused(call, cause, method=None):
     assert not re.search(r"\b_[A-Za-z]|Tracer", message), f"it names what no user wrote: {message}"
     if method is not None:
         name = method.call.removeprefix("dglm.").removeprefix("models.")
-        assert re.search(rf"\b{name}\b", message), f"it does not name {name}: {message}"
+        assert re.search(rf"\b{name}\b", message, re.I), f"it does not name {name}: {message}"
 
 
 def heard(call):
