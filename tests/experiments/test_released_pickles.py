@@ -129,7 +129,7 @@ def test_dglm_results_forecast_and_smooth():
     forward, model, (_, mean, _) = opened("dglm_forward"), released.normal_model(), level_filter()
     assert_mean(dglm.forecast(KEY, model, forward, 1).observations[0], mean, within=0.15)
     assert_allclose(dglm.smooth(model, forward).means, opened("dglm_smoothed").means, rtol=1e-4)
-    assert_allclose(dglm.one_step(KEY, forward).log_score(), level_filter()[0], rtol=1e-4)
+    assert_allclose(dglm.one_step(KEY, forward).log_score(start=0), level_filter()[0], rtol=1e-4)
 
     posterior = opened("cubs")
     mean = np.mean(posterior.draws["ar_coefficient"] * posterior.draws["states"][:, :, -1, 0])
