@@ -90,7 +90,7 @@ def test_the_filter_is_unbiased_and_gives_the_last_state():
 def test_smoothed_paths_have_the_exact_moments_unless_the_noise_is_singular():
     @jax.jit
     def run(scale):
-        return jax.vmap(lambda key: Switching(scale).smooth(key, SERIES, 500))(KEYS)
+        return jax.vmap(lambda key: Switching(scale).smooth(key, SERIES, 1500))(KEYS)
 
     result = run(1.0)
     latent, x = result.paths["latent"][..., None], result.paths["linear"]

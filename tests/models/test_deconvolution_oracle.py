@@ -125,7 +125,7 @@ def test_likelihood_under_standard_alphabets(alphabet, y):
 @pytest.mark.parametrize("name", cases(["markov"], ["everything unknown", "one tap"]))
 def test_gibbs_draws_from_the_posterior(name):
     model, y = CASES[name]
-    count = 600
+    count = 1500
     start = gibbs_start(jax.random.key(0), model, y, count, num_chains=count, num_warmup=60)
     exact = enumerate_posterior(model, y)
     # Exact tails at the level of 4 standard errors: a rare symbol may never be drawn.
@@ -146,7 +146,7 @@ def test_filter_goes_on_from_a_gibbs_start():
         start = gibbs_start(start_key, model, Y[:2], 40, num_chains=40, num_warmup=50, thin=1)
         return deconvolve(key, model, Y[2:], 40, start=start, schedule=smcjax.every(1))
 
-    restored, early = replicates(run), enumerate_posterior(model, Y[:2])
+    restored, early = replicates(run, 600), enumerate_posterior(model, Y[:2])
     whole = replace(restored.run, log_likelihood=restored.run.log_likelihood + early.log_likelihood)
     assert_restores(restored._replace(run=whole), model, Y)
     assert_mean(restored.by_delay.probabilities[:, 0, :2], early.probabilities, within=0.04)

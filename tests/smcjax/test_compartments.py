@@ -136,9 +136,10 @@ def test_gamma_white_noise_gives_the_same_law_at_any_step():
 @pytest.mark.slow
 def test_a_small_flow_drains_a_compartment_that_float32_cannot_count():
     grid = smcjax.time_grid([365.0], start=0.0, max_step=0.1)
-    x = paths(Declared(grid, {"S": 8e7, "I": 0}, lambda x: [Flow("S", "I", 4e-7)]), 100)
-    assert_mean(x["I"], 11_679.1, within=75)
-    assert_mean(8e7 - x["S"] - x["I"], 0, within=2)
+    x = paths(Declared(grid, {"S": 8e7, "I": 0}, lambda x: [Flow("S", "I", 4e-7)]), 400)
+    assert_mean(x["I"], 11_679.1, within=50)
+    # S is rounded at random to a multiple of 8 in each of 3,650 steps, which adds noise.
+    assert_mean(8e7 - x["S"] - x["I"], 0, within=50)
 
 
 def dying(x):
@@ -154,7 +155,7 @@ def test_the_likelihood_of_a_death_process_is_unbiased():
         estimates = jax.jit(run)(jax.random.split(jax.random.key(0), 400))
     reported = -np.diff(np.exp(-0.7 * np.array([0, *TIMES]))) / 2
     exact = scipy.stats.multinomial.logpmf([*y, 30 - sum(y)], 30, [*reported, 1 - reported.sum()])
-    assert_unbiased(estimates, exact, within=0.15)
+    assert_unbiased(estimates, exact, within=0.04)
 
 
 @pytest.mark.parametrize("moved", ["start", "time"])

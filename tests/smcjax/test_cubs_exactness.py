@@ -92,7 +92,7 @@ def test_a_static_coefficient_has_its_exact_posterior(kernel):
     weights = posterior_weights(np.array([fit[0] for fit in fits]) - 0.5 * slopes**2)
     components = dglm.level(0.4, initial_variance=1) + dglm.regression(x, initial_variance=1)
     posterior = smcjax.cubs(
-        KEY, dglm.Model(dglm.Poisson(), components), COUNTS, num_samples=10_000, kernel=kernel
+        KEY, dglm.Model(dglm.Poisson(), components), COUNTS, num_samples=30_000, kernel=kernel
     )
     levels, coefficients = np.moveaxis(np.asarray(posterior.draws["states"]), -1, 0)
     assert np.ptp(coefficients, axis=-1).max() < 1e-3
