@@ -8,6 +8,10 @@ import importlib
 import importlib.util
 from typing import TYPE_CHECKING
 
+from smcjax._moved import serve_old_paths as _serve_old_paths
+
+_serve_old_paths()
+
 if TYPE_CHECKING:
     from smcjax._api import *  # noqa: F403
 else:

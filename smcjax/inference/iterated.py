@@ -33,7 +33,7 @@ from smcjax.jumps import Mark, follow, union
 from smcjax.keys import draw_seeds, key_at, with_generator
 from smcjax.loop import Checkpoint, Progress, run_loop
 from smcjax.migration import migrating
-from smcjax.parameters.options import OptionError
+from smcjax.options import OptionError
 from smcjax.parameters.runs import affected_terms, run_each
 from smcjax.parameters.target import Target
 from smcjax.pytrees import pytree, select, static, take

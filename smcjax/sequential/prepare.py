@@ -129,12 +129,6 @@ def refuse_readers_of_series(system: DynamicSystem, call: str) -> None:
         )
 
 
-def inspected(system: DynamicSystem, row: PyTree) -> tuple[DynamicSystem, Coverage]:
-    """The system with the lasting types of its stream, for observations shaped like `row`."""
-    found = inspect_step(_trial_step, system, row)
-    return system if found.dtypes is None else Promoted(system, found.dtypes), found.coverage
-
-
 def _assemble(
     system: DynamicSystem, data: Data, anchor: Series | None, pathwise: bool
 ) -> tuple[Prepared, Coverage]:
@@ -144,11 +138,14 @@ def _assemble(
         if _reader_of_series(system):
             system = _shown(system, data.less(centred.data_origin))
     row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data.y)
-    system, coverage = inspected(system, row)
+    found = inspect_step(_trial_step, system, row)
+    if found.dtypes is not None:
+        system = Promoted(system, found.dtypes)
     if pathwise:
         system, y = refusing_wrong_gradients(system, data.y)
         data = data._replace(y=y)
-    return Prepared(system, data, centred.origin, centred.data_origin, coverage.horizon), coverage
+    origins = centred.origin, centred.data_origin
+    return Prepared(system, data, *origins, found.coverage.horizon), found.coverage
 
 
 def _reader_of_series(system: Model) -> Wrapper | None:

@@ -122,6 +122,7 @@ def replay_paths(model: Model, y: Series, result: RejectionResult, of: Feature =
         )
     propagator = Propagator.of(model, generator=result.generator).on(prepared)
     propagator = refuse_gradient("replay_paths", propagator)
+    warn_if_failed(result)
     return _replay(propagator, prepared.y, result.seeds, result.attempt_numbers, of)
 
 

@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from smcjax.annotations import Indices, Key, LogWeights, Particles, PyTree, Scalar, Seed, Series
-from smcjax.covariates import Coverage
+from smcjax.annotations import Indices, Key, LogWeights, Particles, PyTree, Scalar, Seed
 from smcjax.inputs import require_choice
 from smcjax.keys import GENERATORS, key_at, with_generator
 from smcjax.model import DynamicSystem, Model, Step
@@ -21,14 +20,11 @@ from smcjax.pytrees import mixed, pytree, static
 from smcjax.sequential.adapters import adapter_of, as_system
 from smcjax.sequential.origins import (
     Centred,
-    Data,
-    can_recentre,
-    centre,
     offsets_from,
     shift,
     split_sum,
 )
-from smcjax.sequential.prepare import Prepared, inspected
+from smcjax.sequential.prepare import Prepared
 from smcjax.sequential.records import History, Record, RecordLike, as_record
 from smcjax.status import Status, as_status
 
@@ -109,35 +105,6 @@ class Propagator:
             centred=None,
             data_remainder=None,
         )
-
-    def for_series(self, y: Series, length: int) -> Self:
-        """Ready for a run on `y` up to t = length - 1. Raises what can be known to be wrong."""
-        self.system.validate(y)
-        row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), y)
-        ready, coverage = replace(self, prepared=False).for_observation(row)
-        coverage.require(length)
-        return ready
-
-    def for_observation(self, y: PyTree) -> tuple[Self, Coverage]:
-        """Ready for steps on observations shaped like `y`, and how many of them it can take."""
-        if self.prepared:
-            return self, Coverage()
-        system, coverage = inspected(self.system, y)
-        return replace(self, system=system, prepared=True, horizon=coverage.horizon), coverage
-
-    @property
-    def can_recentre(self) -> bool:
-        """Whether the model offers an origin, and nothing else sees its states."""
-        return can_recentre(self.system)
-
-    def recentred(self, y: Series, remainder: Series | None = None) -> tuple[Self, Series]:
-        """The propagator and the series about the model's origin, if it can have one.
-
-        `remainder` is what rounding took from `y`, which is put back once `y` is small.
-        """
-        centred = centre(self.system, y)
-        moved = replace(self, system=centred.system, origin=centred.origin)
-        return moved, Data(y, remainder).less(centred.data_origin)
 
     def whole(self, particles: Particles) -> Particles:
         """Particles, or one particle, in the model's own coordinates."""

@@ -18,6 +18,7 @@ from smcjax.keys import draw_seeds, key_at, split
 from smcjax.loop import Progress, half_of, run_loop
 from smcjax.model import Model, StateSpaceModel
 from smcjax.model_checks import explaining_traced_values, require_scalar
+from smcjax.options import keyword_only, require_known, without_idle
 from smcjax.philox import multiply_high
 from smcjax.printing import Printable, Summary, shapes
 from smcjax.pytrees import mixed, pytree, select, static, take
@@ -113,6 +114,9 @@ def smooth(
     """
     filter_key, backward_key = split(as_key(key))
     state_space_model(model, "smooth", "log_transition")
+    options = without_idle("smooth", options, ["standard_error"], "which reports no errors")
+    known = set(keyword_only(ParticleFilter.of)) - {"record", "standard_error"}
+    require_known("smooth", options, known, "ParticleFilter.of")
     sampler = ParticleFilter.of(model, num_particles, record=history(), **options)
     count = sampler.num_particles if num_paths is None else require_count("num_paths", num_paths)
     moves = require_count("num_moves", num_moves)
