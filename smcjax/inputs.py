@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from smcjax.annotations import Key, LogWeights, PyTree, Series
 from smcjax.errors import USE_FLOAT64, RunWarning, warn_caller
+from smcjax.partition import lift_tracers
 
 # What rounding to float32 takes from a series, as a share of its typical step.
 _NEGLIGIBLE_ROUNDING, _TOLERABLE_ROUNDING = 1e-4, 0.02
@@ -68,6 +69,8 @@ def as_partial(name: str, function: Callable[..., Any], signature: str) -> Parti
     """A function as a pytree, so that new values of its bound arguments never recompile."""
     if not callable(function):
         raise ValueError(f"{name} must be a function {signature}, got {function!r}.")
+    if not isinstance(function, Partial):  # what it closes over would be hidden in a `Partial`
+        function = lift_tracers(function)  # type: ignore[assignment]
     if isinstance(function, Partial):
         return function
     # A callable pytree, such as a network, keeps its arrays as leaves.

@@ -42,7 +42,7 @@ def partition(tree: PyTree) -> tuple[list, Skeleton]:
     """The numbers and arrays of a tree, and the rest, which is hashable."""
     leaves, structure = jax.tree.flatten(tree)
     if not all(map(is_numeric, leaves)):
-        leaves, structure = jax.tree.flatten(jax.tree.map(_lift_tracers, tree))
+        leaves, structure = jax.tree.flatten(jax.tree.map(lift_tracers, tree))
     static_leaves = tuple(None if is_numeric(leaf) else _as_static(leaf) for leaf in leaves)
     numbers = [leaf for leaf, fixed in zip(leaves, static_leaves, strict=True) if fixed is None]
     return numbers, Skeleton(structure, static_leaves, type(tree))
@@ -105,7 +105,7 @@ def _as_static(leaf: object) -> object:
     return leaf
 
 
-def _lift_tracers(leaf: object, enclosing: tuple = ()) -> object:
+def lift_tracers(leaf: object, enclosing: tuple = ()) -> object:
     """A function that closes over traced values, as a `Partial` whose leaves they are.
 
     A model built inside `fit` or `grad` may hold `lambda x: rate * x`. Were that static, the
@@ -118,7 +118,7 @@ def _lift_tracers(leaf: object, enclosing: tuple = ()) -> object:
         values, structure = jax.tree.flatten(captured)
     except (TypeError, ValueError):  # an empty cell, or a dict whose keys cannot be sorted
         return leaf
-    values = [_lift_tracers(value, (*enclosing, leaf)) for value in values]
+    values = [lift_tracers(value, (*enclosing, leaf)) for value in values]
     traced = {i: value for i, value in enumerate(values) if _holds_tracer(value)}
     if not traced:
         return leaf

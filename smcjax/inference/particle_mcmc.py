@@ -1,5 +1,6 @@
 """Particle marginal Metropolis-Hastings."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 
@@ -30,6 +31,7 @@ from smcjax.parameters.space import Space
 from smcjax.parameters.target import Target
 from smcjax.sequential.filter_runs import particle_filter
 from smcjax.sequential.records import history
+from smcjax.sequential.rejection_runs import rejection_control
 from smcjax.sequential.results import WeightedStreams
 from smcjax.status import warn_if_failed
 
@@ -107,6 +109,7 @@ def pmmh(
     positions = starting_positions(space, start, starts, num_chains)
     options = checked_options("pmmh", sampler, options)
     if keep_paths:
+        _require_history(sampler)
         options["record"] = history()
     models = Models.of(build_model, space, start, y)
     target = Target(models, BoundSampler.of(sampler, num_particles, options), start)
@@ -119,7 +122,7 @@ def pmmh(
     # One more iteration, before warm-up, weighs the starts.
     schedule = np.int32(1 + warmup), np.int32(thin)
     chains = Chains(kernel, target, *schedule, len(positions), "pmmh", unoptimised)
-    state = with_measured_scales(chains, chains.init(key), start)
+    state = with_measured_scales(chains, chains.init(key))
     state, draws, rates = chains.run(state, num_samples, progress, versioned(checkpoint, chains))
     posterior = ParticlePosterior(
         laid_out_like_params(space, draws.position),
@@ -147,6 +150,21 @@ def pmmh(
         warnings.warn(rounding, RunWarning, stacklevel=2)
     warn_if_not_mixed(posterior, [name for name, _ in space.free_shapes])
     return posterior
+
+
+def _require_history(sampler: Sampler) -> None:
+    try:
+        inspect.signature(sampler).bind_partial(record=None)
+    except TypeError:
+        has_history = False
+    else:
+        has_history = getattr(sampler, "func", sampler) is not rejection_control
+    if not has_history:
+        name = getattr(sampler, "__name__", "this one")
+        raise ValueError(
+            "pmmh with keep_paths=True needs a sampler that records its particles' ancestors, as "
+            f"particle_filter and sqmc do, but {name} does not. Drop keep_paths or sampler."
+        )
 
 
 def _require_unbiased(result: Estimated) -> None:

@@ -86,11 +86,18 @@ class Chains:
 
     def init(self, key: Key) -> ChainState:
         """The chains before the first iteration."""
-        return _program(_init, self.init_options)(self._guarded(), key)
+        chains, plain = self._guarded(), _program(_init, dict)
+        if self.init_options is dict or _trace(functools.partial(plain, chains, key))[1]:
+            return plain(chains, key)
+        return _program(_init, self.init_options)(chains, key)
 
     def step(self, state: ChainState) -> tuple[ChainState, Transition]:
         """One iteration of every chain."""
         return _step(self._guarded(), state)
+
+    def is_traced(self, state: ChainState) -> bool:
+        """Whether an iteration reads a traced value, so that the host cannot see its outcome."""
+        return _Outline.of(self, state).is_traced
 
     def try_step(self, state: ChainState) -> ChainState:
         """The state after `step`, from the program of `run`, so that a pilot compiles nothing."""
@@ -126,6 +133,7 @@ class Chains:
         if outline.is_traced:
             require_unwatched(progress, checkpoint)
             run, _ = run_loop(Partial(_record_in_scan, self._guarded()), run, length)
+            run = refuse_gradient(self.call, run)  # for a traced value that no leaf shows
         else:
             done, carry = load_checkpoint(checkpoint, (run, schedule if stores_schedule else None))
             if done:
@@ -163,9 +171,8 @@ class _Outline(NamedTuple):
             transition = _step(chains, state)[1]
             return _without_keys(transition.draws), transition.accepted
 
-        # The constants include whatever traced value a user's function closes over.
-        jaxpr, (draws, accepted) = jax.make_jaxpr(outputs, return_shape=True)()
-        if is_traced((jaxpr.consts, chains, state)):
+        (draws, accepted), reads_tracer = _trace(outputs)
+        if reads_tracer or is_traced((chains, state)):
             return cls(draws, accepted, True, 0, None)
         if takes_gpu_paths(state):
             return cls(draws, accepted, False, _GPU_ITERATIONS, _GPU_ITERATIONS)
@@ -178,6 +185,12 @@ class _Outline(NamedTuple):
 
     def no_acceptances(self) -> dict[str, jax.Array]:
         return on_device({k: np.zeros(x.shape, x.dtype) for k, x in self.accepted.items()})
+
+
+def _trace(function: Callable[[], PyTree]) -> tuple[PyTree, bool]:
+    """The shapes of the result, and whether a traced value is read, however deep in a closure."""
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)()
+    return shapes, is_traced(jaxpr.consts)
 
 
 @functools.cache

@@ -156,16 +156,19 @@ def _draw_random(key: Key, num_chains: int, size: int) -> tuple[jax.Array, jax.A
     return 2**0.5 * jax.lax.erf_inv(signed[:, :size]), jnp.abs(signed[:, size])
 
 
-def with_measured_scales(chains: Chains, state: ChainState, start: jax.Array) -> ChainState:
-    """The first state, with each coordinate's scale measured at `start`."""
-    target = chains.target
-    if (target.models.space.owners >= 0).any():
-        # A unit's own parameter needs that unit's filter alone, which repays a program of its own.
-        key = key_at(state.seed, -1, 0, "threefry2x32")
-        scales = measure_scales(key, Partial(_height, target), target.models.space, start)
-    else:
-        scales = scales_from(Partial(_heights, chains, state), target.models.space, start)
-    return state._replace(kernel=state.kernel._replace(scales=scales))
+def with_measured_scales(chains: Chains, state: ChainState) -> ChainState:
+    """The first state, with each coordinate's scale measured at the target's start."""
+    measure = jax.jit(_scales) if chains.is_traced(state) else _scales
+    return state._replace(kernel=state.kernel._replace(scales=measure(chains, state)))
+
+
+def _scales(chains: Chains, state: ChainState) -> jax.Array:
+    target, space = chains.target, chains.target.models.space
+    if (space.owners < 0).all():
+        return scales_from(Partial(_heights, chains, state), space, target.start)
+    # A unit's own parameter needs that unit's filter alone, which repays a program of its own.
+    key = key_at(state.seed, -1, 0, "threefry2x32")
+    return measure_scales(key, Partial(_height, target), space, target.start)
 
 
 def _heights(

@@ -89,3 +89,17 @@ def test_progress_may_count_several_iterations_as_one():
     watched = run(9, progress=lambda *report: reports.append(report), stride=3)
     assert reports[-1] == (1103, 1103)
     assert_array_equal(watched[0], run(9)[0])
+
+
+@pytest.mark.parametrize("sample", [smcjax.pmmh, smcjax.particle_gibbs])
+def test_a_gradient_through_what_the_model_or_the_prior_closes_over_is_refused(sample):
+    def total(in_model, in_prior):
+        def build(noise):
+            return smcjax.models.local_level(in_model, noise)
+
+        arguments = build, lambda noise: -in_prior * noise, 1.0, [0.5, 1.0], 4, 2
+        return sample(KEY, *arguments, bounds={"params": (0, None)}).draws.sum()
+
+    for number in range(2):
+        with pytest.raises(ValueError, match=f"{sample.__name__} cannot be differentiated"):
+            jax.grad(total, number)(1.0, 1.0)

@@ -248,6 +248,7 @@ def test_an_interrupted_run_goes_on_to_the_same_draws():
         ({"log_prior": {"sd": PRIOR["sd"]}}, "'slope' has no prior"),
         ({"log_prior": PRIOR, "params": {"slope": 2.0, "sd": 1.0}}, "its prior and bounds allow"),
         ({"num_chains": 0}, "num_chains must be"),
+        ({"keep_paths": True, "sampler": smcjax.rejection_control}, "pmmh with keep_paths=True"),
         ({"thin": 0}, "thin must be"),
         ({"starts": START}, "starts must be a list"),
         ({"starts": [START] * 2, "num_chains": 4}, "2 entries, one for each chain, but num_chains"),
