@@ -64,7 +64,7 @@ class ConditionallyLinear(smcjax.StateSpaceModel):
 
     def collapsed(self) -> smcjax.DynamicSystem:
         """The mixture Kalman filter's system. A particle has `latent`, `mean` and `root`."""
-        return _Collapsed(self)
+        return MixtureKalman(self)
 
     @staticmethod
     def moments(component: Component) -> tuple[jax.Array, jax.Array]:
@@ -98,7 +98,7 @@ class ConditionallyLinear(smcjax.StateSpaceModel):
         require_whole("num_paths", count, 1)
         require_whole("num_moves", num_moves, 1)
         filter_key, path_key = jax.random.split(key)
-        system, record = _Collapsed(self), smcjax.history()
+        system, record = MixtureKalman(self), smcjax.history()
         run = smcjax.particle_filter(filter_key, system, y, num_particles, record=record, **options)
         series = jnp.asarray(getattr(y, "values", y), float)
         result = _smooth(path_key, system, series, run, count, num_moves)
@@ -135,7 +135,9 @@ class ConditionallyLinear(smcjax.StateSpaceModel):
 
 
 @smcjax.pytree
-class _Collapsed(smcjax.DynamicSystem):
+class MixtureKalman(smcjax.DynamicSystem):
+    """What `collapsed()` returns. A call that needs a state-space model refuses it by this name."""
+
     model: ConditionallyLinear
 
     def validate(self, y: jax.Array | None) -> None:
@@ -152,6 +154,9 @@ class _Collapsed(smcjax.DynamicSystem):
         mean, root = _select(t == 0, stream[1:], _predicted(linear, *stream[1:]))
         mean, root, log_density, *_ = gaussian.condition(mean, root, y, *linear._observation())
         return smcjax.Step(Component(latent, mean, root), log_density)
+
+
+_Collapsed = MixtureKalman  # its name in older pickles
 
 
 class _Evidence(NamedTuple):
@@ -184,7 +189,7 @@ class _Evidence(NamedTuple):
 @functools.partial(jax.jit, static_argnames=("count", "num_moves"))
 def _smooth(
     key: jax.Array,
-    system: _Collapsed,
+    system: MixtureKalman,
     y: jax.Array,
     run: smcjax.FilterResult,
     count: int,

@@ -275,8 +275,9 @@ def assert_refused(call, cause, method=None):
     assert not isinstance(raised.value, jax.errors.JAXTypeError), message
     assert not re.search(r"\b_[A-Za-z]|Tracer", message), f"it names what no user wrote: {message}"
     if method is not None:
-        name = method.call.removeprefix("dglm.").removeprefix("models.")
-        assert re.search(rf"\b{name}\b", message, re.I), f"it does not name {name}: {message}"
+        words = re.findall(r"[A-Z]?[a-z]+\d?|[A-Z]+\d?", method.call.rpartition(".")[2])
+        name = rf"\b{'[_ ]?'.join(words)}\b"
+        assert re.search(name, message, re.I), f"it does not name {method.call}: {message}"
 
 
 def heard(call):

@@ -3,6 +3,7 @@
 A cell that a row does not mention holds, but for the three refusals in `cells.KINDS`.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -28,11 +29,16 @@ CONTROL = {
 }
 
 
+def _last(particles, log_weights):
+    if not isinstance(particles, tuple):
+        return Sample(level(particles), log_weights)
+    # A particle of a mixture is a normal law, whose moments are those of two points.
+    mean, sd = particles.mean[:, 0], particles.root[:, 0, 0]
+    return Sample(jnp.stack([mean - sd, mean + sd]), jnp.tile(log_weights, 2))
+
+
 def _filtered(result):
-    last = Sample(level(result.particles), result.log_weights)
-    if isinstance(result.particles, tuple):  # each particle of a mixture has a variance too
-        mean, sd = result.particles.mean[:, 0], result.particles.root[:, 0, 0]
-        last = Sample(jnp.stack([mean - sd, mean + sd]), jnp.tile(result.log_weights, 2))
+    last = _last(result.particles, result.log_weights)
     return {"log_likelihood": result.log_likelihood, "filtered": last}
 
 
@@ -68,7 +74,7 @@ def _population(result, log_evidence="log_evidence"):
 
 
 def _nested(result):
-    return _population(result) | {"last_state": Sample(level(result.states), result.log_weights)}
+    return _population(result) | {"last_state": _last(result.states, result.log_weights)}
 
 
 def _dglm_level(mean, covariance, t):
@@ -94,7 +100,7 @@ def _online(sampler, key, y):
 
 
 def _online_control(key, p, **options):
-    sampler = smcjax.RejectionControl.of(p.model, p.y, N, partial=True, **CONTROL, **options)
+    sampler = smcjax.RejectionControl.of(p.model, p.y, N, partial=True, **CONTROL | options)
     return _stepped(lambda state, _: sampler.step(state), sampler.init(key), np.arange(LENGTH))
 
 
@@ -132,8 +138,15 @@ def _own_stages(key, p, progress=None, **options):
 
 def _replayed(key, p, **options):
     result = quietly(smcjax.rejection_control, key, p.model, p.y, N, **CONTROL)
-    paths = smcjax.replay_paths(p.model, p.y, result, **options)
-    return Sample(level(paths)[ROW], result.log_weights)
+    return replace(result, particles=smcjax.replay_paths(p.model, p.y, result, **options))
+
+
+def _weighted_paths(result):
+    paths, log_weights = result.particles, result.log_weights
+    answers = {"filtered": _last(jax.tree.map(lambda rows: rows[-1], paths), log_weights)}
+    if not isinstance(paths, tuple):  # the moments of a mixture know nothing of later data
+        answers = {"smoothed": Sample(level(paths)[ROW], log_weights)} | answers
+    return answers
 
 
 def _forecast(key, p, **options):
@@ -266,7 +279,7 @@ METHODS = [
     ),
     Method(
         "rejection_control",
-        lambda key, p, **o: smcjax.rejection_control(key, p.model, p.y, N, **CONTROL, **o),
+        lambda key, p, **o: smcjax.rejection_control(key, p.model, p.y, N, **CONTROL | o),
         _filtered,
         NO_RESUMING | NO_LOOK_AHEAD | NO_GRADIENT | AT_THE_END,
         is_costly=True,
@@ -282,10 +295,10 @@ METHODS = [
     Method(
         "replay_paths",
         _replayed,
-        lambda sample: {"smoothed": sample},
+        _weighted_paths,
         NO_PROGRESS
-        | NO_GRADIENT
         | AT_THE_END
+        | _no_meaning("the run that it repeats refuses a gradient", *NO_GRADIENT)
         | _no_meaning("it repeats draws that were made without a look-ahead", "auxiliary"),
         is_costly=True,
     ),
@@ -342,7 +355,7 @@ METHODS = [
         "fit:iterated_filtering",
         _fit("iterated_filtering", 80, 512),
         _fitted,
-        NO_GRADIENT | PANELS | NO_LOOK_AHEAD,
+        NO_GRADIENT | PANELS,
         **COSTLY,
     ),
     Method(

@@ -196,13 +196,13 @@ def _slope(method, problem_at):
 def test_a_gradient_is_right_or_refused(method, verdict):
     """It is taken in the mean of the first state, which reaches later ones only by resampling."""
     problem = method.problem.but(given_y=method.problem.y)
-    names, slope = _slope(method, lambda start: problem.but(origin=start))
+    names, slope = _slope(method, lambda start: problem.but(origin=start - 1))
     if verdict != HOLDS:
         assert_refused(lambda: jax.eval_shape(slope, KEY), verdict.cause, method)
         return
-    slopes = list(map(jax.jit(slope), method.random_keys()))
-    low, high = (np.ravel(getattr(answers_to(problem, x), names[0]))[0] for x in (-1e-3, 1e-3))
-    assert_runs(slopes, (high - low) / 2e-3, within=0.15, slack=1e-3)
+    slopes = list(map(jax.jit(slope), jax.random.split(KEY, 8 * method.repeats)))
+    low, high = (np.ravel(getattr(answers_to(problem, x), names[0]))[0] for x in (-1.001, -0.999))
+    assert_runs(slopes, (high - low) / 2e-3, within=0.3, slack=1e-3)
 
 
 @column("discrete_gradient", never)

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from smcjax.annotations import Key
+from smcjax.annotations import Key, PyTree
 from smcjax.dglm.filtering.forward import Evidence, ForwardResult, state_table
 from smcjax.dglm.filtering.passes import find_bias, find_gains, push_covariance, push_forward
 from smcjax.dglm.filtering.update import joint_root
 from smcjax.dglm.model import Model, require_model
-from smcjax.inputs import as_key
+from smcjax.inputs import as_key, concrete
 from smcjax.linalg import matmul, matvec
 from smcjax.printing import Printable, Summary
-from smcjax.status import warn_if_failed
+from smcjax.status import Status, warn_if_failed
 
 
 class _Moments(NamedTuple):
@@ -48,7 +48,7 @@ def smooth(model: Model, filtered: ForwardResult) -> Smoothed:
     """The moments of each state given the whole series: those of the Rauch-Tung-Striebel smoother.
 
     They are exact for the normal and log-normal families, and otherwise those of the proposal
-    that `backward_sample` draws from.
+    that `backward_sample` draws from. If the filter failed, they are NaN.
 
     >>> from smcjax import dglm
     >>> model = dglm.Model(dglm.Poisson(), dglm.level(variance=0.05))
@@ -57,7 +57,7 @@ def smooth(model: Model, filtered: ForwardResult) -> Smoothed:
     """
     evidence = evidence_of(model, filtered)
     warn_if_failed(filtered)
-    return run_smoother(evidence)
+    return _nan_if_failed(run_smoother(evidence), filtered)
 
 
 def backward_sample(key: Key, model: Model, filtered: ForwardResult) -> jax.Array:
@@ -74,7 +74,7 @@ def backward_sample(key: Key, model: Model, filtered: ForwardResult) -> jax.Arra
     """
     evidence = evidence_of(model, filtered)
     warn_if_failed(filtered)
-    return sample_path(as_key(key), evidence)[1:]
+    return _nan_if_failed(sample_path(as_key(key), evidence)[1:], filtered)
 
 
 @jax.jit
@@ -107,6 +107,13 @@ def run_smoother(evidence: Evidence) -> Smoothed:
     noise = push_covariance(dynamics, gains.feedback, jnp.zeros_like(evidence.root), gains.spread)
     roots = centred.shear.undo_root(joint_root(responses, noise))
     return Smoothed(centred.shear.undo(means, evidence.origin), roots)
+
+
+def _nan_if_failed(values: PyTree, filtered: ForwardResult) -> PyTree:
+    """The values have no status of their own, and under a trace there can be no warning."""
+    if concrete(filtered.status) == Status.OK:
+        return values
+    return jax.tree.map(lambda x: jnp.where(filtered.status == Status.OK, x, jnp.nan), values)
 
 
 def evidence_of(model: Model, filtered: ForwardResult) -> Evidence:

@@ -27,7 +27,7 @@ from smcjax.linalg import dot, matvec
 from smcjax.mcmc import Posterior
 from smcjax.printing import Summary
 from smcjax.pytrees import pytree, static
-from smcjax.status import Status, warn_if_failed
+from smcjax.status import Status, first_failure, warn_if_failed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -191,6 +191,8 @@ def _simulate(
         Status.OK,
     )
     first = jnp.argmax(outcomes != Status.OK)
-    status = outcomes[first]
-    failed_at = jnp.where(status == Status.OK, -1, times[first])
-    return Forecast(states, y, status.astype(jnp.int32), failed_at.astype(jnp.int32), expected)
+    # Under a trace a failed result was not refused, so its failure passes on.
+    statuses, steps = jnp.ravel(result.status), jnp.ravel(result.failed_at)
+    worst = jnp.argmax(statuses)
+    failure = first_failure(statuses[worst], steps[worst], outcomes[first], times[first])
+    return Forecast(states, y, *failure, expected)
