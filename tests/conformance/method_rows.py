@@ -383,6 +383,7 @@ METHODS = [
         NO_GRADIENT
         | PANELS
         | NEEDS_DENSITIES
+        | {"far_origin": Warned("the paths that are returned are rounded")}
         | dict.fromkeys(("guided", "auxiliary"), Refused("guided or auxiliary")),
         **COSTLY,
     ),

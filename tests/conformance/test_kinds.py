@@ -48,7 +48,8 @@ def test_a_kind_holds_or_is_refused(method, column, verdict):
         if column in SAMPLERS:
             assert not are_same(first, method.read(method.run(key, problem))), "it was ignored"
         if column == "panel":
-            assert_exact(method, problem.but(origin=FAR))
+            with expecting(method.cell("far_origin")):
+                assert_exact(method, problem.but(origin=FAR))
 
 
 def _problem(method, column):
