@@ -121,10 +121,7 @@ def split_series(y: Series, keeps_remainder: bool) -> tuple[Series, Series | Non
 
     A caller that does not keep the remainder is warned where it is large.
     """
-    if getattr(y, "is_panel", False) is True:
-        raise ValueError(
-            "A panel goes to log_likelihood, fit or pmmh. Run this on one of its series."
-        )
+    _refuse_panel(y)
     if isinstance(y, tuple) and all(isinstance(item, numbers.Number) for item in y):
         y = list(y)
     exact = jax.tree.map(_as_numbers, y, is_leaf=_is_list)
@@ -159,6 +156,7 @@ def checked_observation(y: PyTree) -> PyTree:
     """As `as_observation`, but left on the host, from where a compiled call takes it faster."""
     if isinstance(y, float) and not abs(y) > _SURELY_FINITE:
         return np.float64(y)
+    _refuse_panel(y)
     is_array = isinstance(y, jax.Array) and not isinstance(y, jax.core.Tracer)
     if is_array and not np.count_nonzero(np.isinf(np.asarray(y))):
         return y
@@ -170,6 +168,14 @@ def rounded_off(y: PyTree) -> PyTree:
     if isinstance(y, float):
         return np.float64(0 if jax.config.jax_enable_x64 or y != y else y - float(np.float32(y)))  # type: ignore[attr-defined]
     return jax.tree.map(lambda leaf: _remainder(_as_numbers(leaf)), y, is_leaf=_is_list)
+
+
+def _refuse_panel(y: object) -> None:
+    if getattr(y, "is_panel", False) is True:
+        raise ValueError(
+            "A panel goes to log_likelihood, fit, pmmh or particle_gibbs. Run this on one of its "
+            "series."
+        )
 
 
 def _is_list(node: object) -> bool:

@@ -92,6 +92,12 @@ def adapter_of(system: Model) -> "Bootstrap | None":
     return adapter_of(system.wrapped) if is_transparent else None  # type: ignore[attr-defined]
 
 
+def is_auxiliary(model: Model) -> bool:
+    """Whether `auxiliary` is among the model's wrappers."""
+    is_wrapper = isinstance(model, Wrapper)
+    return isinstance(model, Auxiliary) or (is_wrapper and is_auxiliary(model.wrapped))  # type: ignore[attr-defined]
+
+
 def map_adapter(function: Callable[["Bootstrap"], DynamicSystem], system: Model) -> DynamicSystem:
     """The system with any bootstrap or guided system inside it replaced by `function` of that."""
     if isinstance(system, Bootstrap):

@@ -9,6 +9,7 @@ from jax import lax
 
 from smcjax.annotations import Key, PyTree, Series
 from smcjax.collapse import Weighted, first_collapse, has_collapsed
+from smcjax.errors import warn_caller
 from smcjax.inputs import as_key, require_count
 from smcjax.keys import draw_seeds, key_at
 from smcjax.model import Model
@@ -17,6 +18,7 @@ from smcjax.platforms import size_by_platform
 from smcjax.printing import Printable, Summary
 from smcjax.pytrees import mixed, pytree, static, take
 from smcjax.refusals import refuse_gradient
+from smcjax.sequential.adapters import is_auxiliary
 from smcjax.sequential.lanes import Attempts, Stepper, refill
 from smcjax.sequential.origins import shift
 from smcjax.sequential.prepare import prepare
@@ -142,6 +144,9 @@ class RejectionControl(Printable):
     ) -> Self:
         """Check the options, and build the sampler."""
         prepared = prepare(model, y, pathwise=False)
+        if is_auxiliary(model):
+            message = "Rejection control does not resample, and so uses no look-ahead."
+            warn_caller(UserWarning(f"{message} Pass the model without auxiliary."))
         count = require_count("num_particles", num_particles)
         threshold = weight_quantile(0.5) if threshold is None else threshold
         require_schedule(schedule)

@@ -9,11 +9,13 @@ from jax import lax
 
 from smcjax.annotations import Key, PyTree, Scalar
 from smcjax.inputs import as_key, require_count
-from smcjax.model import DynamicSystem, Model, StateSpaceModel
+from smcjax.model import DynamicSystem, Model, StateSpaceModel, Step, Wrapper
 from smcjax.model_checks import TrialStep, inspect_step
 from smcjax.partition import Packed
 from smcjax.printing import Summary, shapes, summary_of
+from smcjax.pytrees import pytree
 from smcjax.sequential.adapters import Bootstrap, state_space_model
+from smcjax.sequential.differentiability import refusing_wrong_gradients
 from smcjax.sequential.origins import Centred, can_recentre, centre, shift
 from smcjax.sequential.precision import warn_if_too_coarse
 
@@ -56,7 +58,17 @@ def as_simulator(model: Model, purpose: str, length: int) -> Bootstrap:
     system = Bootstrap(state_space_model(model, purpose, "sample_observation"))
     system.validate(None)
     inspect_step(_trial_step, system, None).coverage.require(length)
-    return system
+    return refusing_wrong_gradients(_Unweighed(system), None)[0].system  # type: ignore[attr-defined]
+
+
+@pytree
+class _Unweighed(Wrapper):
+    """The draws of the states alone, for the gradient guard to read."""
+
+    system: Bootstrap
+
+    def extend(self, key: Key, stream: PyTree, y: None, t: Scalar) -> Step:
+        return Step(self.system.from_prior(key, stream, t), 0.0)
 
 
 def simulate_step(system: Bootstrap, key: Key, x: PyTree, t: Scalar) -> Simulation:
