@@ -87,7 +87,7 @@ class Chains:
     def init(self, key: Key) -> ChainState:
         """The chains before the first iteration."""
         chains, plain = self._guarded(), _program(_init, dict)
-        if self.init_options is dict or _trace(functools.partial(plain, chains, key))[1]:
+        if _trace(self.call, functools.partial(plain, chains, key))[1]:  # no options under a trace
             return plain(chains, key)
         return _program(_init, self.init_options)(chains, key)
 
@@ -133,7 +133,6 @@ class Chains:
         if outline.is_traced:
             require_unwatched(progress, checkpoint)
             run, _ = run_loop(Partial(_record_in_scan, self._guarded()), run, length)
-            run = refuse_gradient(self.call, run)  # for a traced value that no leaf shows
         else:
             done, carry = load_checkpoint(checkpoint, (run, schedule if stores_schedule else None))
             if done:
@@ -171,7 +170,7 @@ class _Outline(NamedTuple):
             transition = _step(chains, state)[1]
             return _without_keys(transition.draws), transition.accepted
 
-        (draws, accepted), reads_tracer = _trace(outputs)
+        (draws, accepted), reads_tracer = _trace(chains.call, outputs)
         if reads_tracer or is_traced((chains, state)):
             return cls(draws, accepted, True, 0, None)
         if takes_gpu_paths(state):
@@ -187,10 +186,10 @@ class _Outline(NamedTuple):
         return on_device({k: np.zeros(x.shape, x.dtype) for k, x in self.accepted.items()})
 
 
-def _trace(function: Callable[[], PyTree]) -> tuple[PyTree, bool]:
+def _trace(call: str, function: Callable[[], PyTree]) -> tuple[PyTree, bool]:
     """The shapes of the result, and whether a traced value is read, however deep in a closure."""
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)()
-    return shapes, is_traced(jaxpr.consts)
+    return shapes, is_traced(refuse_gradient(call, list(filter(is_traced, jaxpr.consts))))
 
 
 @functools.cache
