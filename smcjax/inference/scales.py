@@ -4,18 +4,17 @@ Along each coordinate, a central second difference is widened or narrowed until 
 the filter's noise. That takes about eight runs, and no gradient.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
 from smcjax.annotations import Key, Scalar
-from smcjax.compiling import is_traced, light_jit
+from smcjax.compiling import in_trace, is_traced, light_jit
 from smcjax.inference.parameters import rounding_message
 from smcjax.inference.transforms import array_library
-from smcjax.inputs import concrete
 from smcjax.loop import map_from_host, while_from_host
 from smcjax.parameters.space import Space
 
@@ -57,25 +56,25 @@ def scales_from(heights: Partial, space: Space, position: jax.Array) -> jax.Arra
 
     Each call has a `number` of its own, from which to make its random keys.
     """
+    if not (is_traced((heights, space, position)) or in_trace()):
+        space, position = _on_host(space), jax.device_get(position)
     probes = _first_probes(space, position)
     if space.columns.shape[1] > _MOST_MEASURED:
-        return probes.scale
-    if not is_traced((heights, probes, position)):
-        probes, position = jax.device_get((probes, position))
+        return jax.device_put(probes.scale)
     return jax.device_put(map_from_host(Partial(_measure, heights, position), probes))
 
 
-@light_jit
 def _first_probes(space: Space, position: jax.Array) -> _Probe:
-    rough, coordinates = space.rough_sizes(position), jnp.arange(len(position), dtype=jnp.int32)
+    xp = array_library((space.transform, position))
+    rough, coordinates = space.rough_sizes(position), xp.arange(len(position), dtype=np.int32)
     return _Probe(
         coordinate=coordinates,
         limit=space.largest_steps,
-        turn=jnp.zeros_like(coordinates),
+        turn=xp.zeros_like(coordinates),
         width=rough / 2,
-        stride=jnp.full_like(rough, _FIRST_STRIDE),
-        widened=jnp.zeros_like(rough, bool),
-        noise=jnp.zeros_like(rough),
+        stride=xp.full_like(rough, _FIRST_STRIDE),
+        widened=xp.zeros_like(rough, bool),
+        noise=xp.zeros_like(rough),
         scale=_SHARE_OF_ROUGH_SIZE * rough,
         finished=rough == 0,
     )
@@ -139,20 +138,20 @@ def _revise(probe: _Probe, heights: jax.Array) -> _Probe:
 
 def describe_rounding(space: Space, position: jax.Array, scales: jax.Array) -> str | None:
     """A warning's text, if some parameter is known more closely than its number type can hold."""
-    if concrete(scales) is None:
+    if is_traced((space.transform, position, scales)):
         return None
-    values, is_coarse = jax.device_get(_coarseness(space, position, scales))
+    space, (position, scales) = _on_host(space), jax.device_get((position, scales))
+    values = np.asarray(space.values(position))
+    # A value that is pressed against its bound hardly moves either, but its logit is free.
+    is_pinned = scales < _PINNED * space.largest_steps
+    with np.errstate(all="ignore"):
+        is_coarse = is_pinned & (scales * space.slopes(position) < np.spacing(np.abs(values)))
     if not is_coarse.any():
         return None
     j = is_coarse.argmax()
     return rounding_message(space.labels[j], values[j])
 
 
-@light_jit
-def _coarseness(
-    space: Space, position: jax.Array, scales: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    values = space.values(position)
-    # A value that is pressed against its bound hardly moves either, but its logit is free.
-    is_pinned = scales < _PINNED * space.largest_steps
-    return values, is_pinned & (scales * space.slopes(position) < jnp.spacing(jnp.abs(values)))
+def _on_host(space: Space) -> Space:
+    """The space with NumPy's arrays, on which arithmetic compiles nothing."""
+    return replace(space, constraints=jax.device_get(space.constraints))

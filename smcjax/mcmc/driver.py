@@ -136,7 +136,7 @@ class Chains:
         else:
             done, carry = load_checkpoint(checkpoint, (run, schedule if stores_schedule else None))
             if done:
-                carry = _resumed(*carry, schedule, length)
+                carry = _resumed(carry[0], carry[1], schedule, length)
             advance = functools.partial(_advance_on_host, self, outline, stride)
             steps = range(done, length // stride)
             run, _ = run_in_pieces(advance, carry, steps, progress, checkpoint, outline.turns)

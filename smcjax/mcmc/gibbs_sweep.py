@@ -85,8 +85,8 @@ class GibbsSweep(Kernel[Models, Transition]):
             return chain._replace(updated={name: target.space.parts(start)[name] for name in names})
 
         chains = jax.vmap(begin)(jax.random.split(key, num_chains), self.starts)
-        sizes = jnp.mean(jax.vmap(target.space.rough_sizes)(self.starts), axis=0)
-        return State(chains, jnp.log(0.1 * sizes))
+        sizes = jnp.sort(jax.vmap(target.space.rough_sizes)(self.starts), axis=0)
+        return State(chains, jnp.log(0.1 * sizes[(num_chains - 1) // 2]))
 
     def step(
         self, key: Key, state: State, target: Models, clock: Clock

@@ -64,6 +64,14 @@ class ParticlePosterior(Posterior, Weighted):
         ending = jnp.asarray(self.status)[chain], jnp.asarray(self.failed_at)[chain]
         return ForecastStart(streams, params, *ending, jnp.max(self.collapsed_at))
 
+    def _remedy(self, step: int) -> str:
+        if "path" not in self.acceptance_rates:
+            return super()._remedy(step)
+        return (
+            "particle_gibbs renewed that state in under 1% of its sweeps. Check the observation "
+            'for an outlier, use more particles or method="backward", or use pmmh.'
+        )
+
     def _summary(self) -> Summary:
         summary = super()._summary()
         facts = {} if self.paths is None else {"paths": f"shape {shapes(self.paths)}"}

@@ -65,8 +65,8 @@ def _position(space: Space, params: PyTree, argument: str) -> jax.Array:
     position = space.position(params, argument)
     space.require_possible(position, "log_prior", argument)
     given = named_leaves(params)[0]
-    for name, held in space.fixed_values.items():
-        value, held = concrete(given.get(name, held)), concrete(held)
+    for name, constant in space.fixed_values.items():
+        value, held = concrete(given.get(name, constant)), concrete(constant)
         if value is not None and held is not None and np.any(value.astype(held.dtype) != held):
             raise ValueError(
                 f"{name} is fixed at {held}, its value in params, but is {value} in {argument}."

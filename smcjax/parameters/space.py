@@ -244,18 +244,22 @@ class Space:
         return [label(name, at) for name, shape in self.free_shapes for at in np.ndindex(shape)]
 
     @property
+    @np.errstate(all="ignore")
     def largest_steps(self) -> jax.Array:
         """The step that changes a bounded parameter's log or logit by 1, and inf for the others."""
-        return jnp.where(self.transform.is_bounded, 1 / self.transform.stretch, jnp.inf)
+        xp = array_library(self.transform)
+        return xp.where(self.transform.is_bounded, 1 / self.transform.stretch, np.inf)
 
+    @np.errstate(all="ignore")
     def rough_sizes(self, position: jax.Array) -> jax.Array:
         """The step that changes each value by about its own size, or by 1 from 0; 0 if it is held.
 
         This is a guess, for want of a measurement: see `measure_scales`.
         """
-        sizes, slopes = jnp.abs(self.values(position)), self.slopes(position)
-        steps = jnp.minimum(jnp.where(sizes > 0, sizes, 1.0) / slopes, self.largest_steps)
-        return jnp.where(slopes > 0, steps, 0.0)
+        xp = array_library((self.transform, position))
+        sizes, slopes = xp.abs(self.values(position)), self.slopes(position)
+        steps = xp.minimum(xp.where(sizes > 0, sizes, 1.0) / slopes, self.largest_steps)
+        return xp.where(slopes > 0, steps, 0.0)
 
     def holding(self, coordinate: int, value: jax.Array) -> Self:
         """The same space, with one coordinate at `value` whatever the position."""

@@ -158,7 +158,7 @@ def _warn_if_coarse(models: Models, start: jax.Array, sample: Sample, has_update
     paths = jax.tree.map(lambda x: x[:, -_DRAWS_INSPECTED:], sample.draws.path)
     if path.origin is None:
         ends = np.array(models.lengths) - 1
-        at = (np.arange(len(ends)), ends) if in_panel else (ends,)
+        at: tuple = (np.arange(len(ends)), ends) if in_panel else (ends,)
         last = jax.tree.map(
             lambda x: x[:, :, *at].reshape(-1, len(ends), *x.shape[2 + len(at) :]), paths
         )
