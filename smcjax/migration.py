@@ -159,6 +159,16 @@ def _earlier_template(earlier: Earlier, fresh: PyTree) -> PyTree:
     return jax.tree.map(as_array, earlier.template(fresh))
 
 
+def _with_earlier_names(stored: StoredState, earlier: PyTree, fresh: PyTree) -> StoredState:
+    """An unpickled tree is made of today's classes, so a renamed field has today's name."""
+    names, todays = plain_arrays(earlier), plain_arrays(fresh)
+    if len(names) != len(stored.arrays):
+        return stored
+    pairs = zip(names, stored.arrays.items(), strict=True)
+    arrays = {old if name in todays else name: array for old, (name, array) in pairs}
+    return StoredState(stored.done, arrays)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Migrating:
     """Stores the layout as one more leaf, so that any store can carry it."""
@@ -194,7 +204,7 @@ class _Migrating:
                 return done, jax.tree.unflatten(jax.tree.structure(template), leaves)
             arrays = {name: np.asarray(leaf) for name, leaf in stored.arrays.items()}
             try:
-                return self._resume(StoredState(done, arrays), template, "The checkpoint")
+                return self._resume(StoredState(done, arrays), template, None)
             except ValueError as error:
                 refusals.append((isinstance(guess, dict) and layout == guess[_LAYOUT], error))
         if refusals:
@@ -218,8 +228,9 @@ class _Migrating:
                 yield _marked(layout, template)
         yield first
 
-    def _resume(self, marked: StoredState, fresh: PyTree, source: str) -> tuple[int, PyTree]:
-        layout, stored = _unmarked(marked)
+    def _resume(self, marked: StoredState, fresh: PyTree, file: str | None) -> tuple[int, PyTree]:
+        """`file` names a store that kept the names. Without it they were read from a tree."""
+        (layout, stored), source = _unmarked(marked), file or "The checkpoint"
         if layout is None:
             raise ValueError(f"{source} holds other arrays than this run needs. {_REMEDY}")
         if layout > self.layout:
@@ -236,7 +247,9 @@ class _Migrating:
         if migration is None:
             raise ValueError(refusal)
         if isinstance(migration, Earlier):
-            old = laid_out_like(_earlier_template(migration, fresh), stored, source)
+            template = _earlier_template(migration, fresh)
+            stored = stored if file else _with_earlier_names(stored, template, fresh)
+            old = laid_out_like(template, stored, source)
             done, state = migration.convert(stored.done, old, fresh)
         else:
             done, state = migration(stored, fresh)

@@ -94,6 +94,13 @@ def test_a_declared_layout_resumes_from_any_store(any_store, layout, num_new):
     assert (outputs.tolist(), state["key"]) == ([8, 9, 10, 11], jax.random.key(7))
 
 
+def test_an_unpickled_state_resumes_though_its_class_has_renamed_a_field():
+    store, key, outputs = InMemory(), jax.random.key(7), jnp.array([8, 9, 0, 0], jnp.int32)
+    store.saved = 2, (fields(total=jnp.int32(100), key=key), outputs)
+    checkpoint = migrating(store, 2, {1: Earlier(in_tenths, from_tenths)})
+    assert run(checkpoint, total=jnp.int32(0))[1].tolist() == [8, 9, 10, 11]
+
+
 def test_a_state_without_a_number_has_layout_1(any_store):
     halfway(any_store, 10)
     assert run(migrating(any_store, 1, {}), total=jnp.int32(0))[1].tolist() == [8, 9, 10, 11]
