@@ -76,6 +76,12 @@ def names_in_intervals(prior: JointPrior) -> list[str]:
     ]
 
 
+class Coordinates:
+    """What stands for the space in an `SMC2` that release 7a86622 pickled."""
+
+    prior: JointPrior
+
+
 @pytree
 class Supports:
     """Has the maps of a `Transform`, between a position and all the numbers of a draw in a row.

@@ -19,7 +19,7 @@ from smcjax.annotations import Key, PyTree, Scalar
 from smcjax.loop import Keep, repeat
 from smcjax.parameters.models import Models
 from smcjax.parameters.space import Space
-from smcjax.pytrees import mixed, pytree, static, take
+from smcjax.pytrees import mixed, pytree, restore_fields, static, take
 from smcjax.samplers.chains import Points
 from smcjax.sequential.engine import Engine
 from smcjax.sequential.filter import ParticleFilter
@@ -67,6 +67,11 @@ class FilterBank:
     options: dict[str, object] = mixed()
     chunk_size: int | None = static()
     sizes: tuple[int, ...] = static()
+
+    def __setstate__(self, state: dict[str, PyTree]) -> None:
+        if "coordinates" in state:  # pickled by release 7a86622
+            state["space"] = Space.of_prior(state.pop("coordinates").prior)
+        restore_fields(self, state)
 
     def models(self, data: Data) -> Models:
         """The model at each position, with these data."""

@@ -82,7 +82,7 @@ class Engine:
         """The state before the first observation."""
         return first_state(self.filter, key, start)
 
-    def step(self, state: FilterState, row: Scalar | int) -> tuple[FilterState, StepInfo]:
+    def step(self, state: FilterState, row: Scalar) -> tuple[FilterState, StepInfo]:
         """Take in the observation with this index."""
         given = self.prepared.data.row(row) if self.whole else Data(self.prepared.row(row))
         return _step(self.filter, state, given)

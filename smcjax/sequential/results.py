@@ -108,9 +108,10 @@ class ForecastStart(NamedTuple):
         """The result's own, or else that of its weighted particles."""
         if hasattr(result, "_forecast_start"):
             return result._forecast_start()
-        ending = (result.status, result.failed_at) if isinstance(result, Checked) else (0, -1)
-        collapsed_at = getattr(result, "collapsed_at", -1)
-        return cls(as_streams("result", result), None, *ending, collapsed_at)
+        streams, collapsed_at = as_streams("result", result), getattr(result, "collapsed_at", -1)
+        if isinstance(result, Checked):
+            return cls(streams, None, result.status, result.failed_at, collapsed_at)
+        return cls(streams, None, Status.OK.value, -1, collapsed_at)
 
 
 class StepInfo(NamedTuple):

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from typing import Any
 
 import jax
@@ -129,10 +129,9 @@ def forecast(
     )
     starts = take((params, streams.particles), chosen)
     future = _forecast(path_key, Packed.of(build), *starts, streams.seen, tuple(failure), length)
-    paths = without_derivative(
-        (future.states, future.observations), streams.log_weights, _NO_GRADIENT
-    )
-    future = Forecast(*paths, future.status, future.failed_at, collapsed_at=jnp.int32(collapsed_at))
+    paths = future.states, future.observations
+    states, y = without_derivative(paths, streams.log_weights, _NO_GRADIENT)
+    future = replace(future, states=states, observations=y, collapsed_at=jnp.int32(collapsed_at))
     warn_if_failed(future)
     if seen is not None and not can_recentre(system):
         _check_precision(system, future, int(seen) + length)
