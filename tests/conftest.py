@@ -29,6 +29,9 @@ def pytest_configure(config):
     effort = config.option.xla or ("quick" if config.option.markexpr == "not slow" else "light")
     if effort == "default":
         return
+    # The tests are small, and run side by side, so more threads would only wait for each other.
+    for threads in ("PJRT_NPROC", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(threads, "1")
     level = 0 if effort == "quick" else 1
     flags = ["cpu_parallel_codegen_split_count=1", f"backend_optimization_level={level}"]
     if jax.__version_info__ < (0, 11):

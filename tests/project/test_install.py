@@ -11,7 +11,7 @@ from project import ROOT
 
 pytestmark = pytest.mark.slow
 
-TESTS_ONLY = ("PYTHONPATH", "XLA_FLAGS")
+TESTS_ONLY = ("PYTHONPATH", "XLA_FLAGS", "PJRT_NPROC", "OPENBLAS_NUM_THREADS")
 UV = sys.executable, "-m", "uv"
 
 

@@ -263,4 +263,5 @@ def test_each_family_preserves_the_joint_distribution(name):
         )
 
     sampled = statistics(draws["level_variance"], draws["states"], own_draws).mean(axis=0)
-    assert_mean(sampled - statistics(variance, eta, own), 0, within=0.5)
+    simulated = statistics(variance, eta, own)
+    assert_mean(sampled - simulated, 0, within=0.25 * simulated.std(axis=0))

@@ -131,12 +131,9 @@ def test_one_observation_and_a_nearly_fixed_trend_under_a_vague_prior(precision)
         errors = (
             smcjax.cubs(KEY, model, series, kernel=dglm.Adaptive(10)).draws["states"] - exact.means
         )
-        assert_chain_mean(errors, 0, within=0.15 * exact.deviations)
-        assert_chain_mean(
-            errors**2,
-            np.diagonal(exact.covariances, axis1=1, axis2=2),
-            within=0.2 * exact.deviations**2,
-        )
+        variances = np.diagonal(exact.covariances, axis1=1, axis2=2)
+        assert_chain_mean(errors, 0, within=0.15 * variances**0.5)
+        assert_chain_mean(errors**2, variances, within=0.2 * variances)
 
 
 def test_chains_that_have_not_mixed_warn():

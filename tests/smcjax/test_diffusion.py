@@ -122,7 +122,7 @@ def test_the_gradient_estimates_the_score(adapter):
         return smcjax.particle_filter(key, system, Y, 100, schedule=smcjax.every(1)).log_likelihood
 
     run = jax.jit(jax.vmap(jax.value_and_grad(log_likelihood), (None, 0)))
-    values, slopes = run(PARAMS, jax.random.split(KEY, 150))
+    values, slopes = run(PARAMS, jax.random.split(KEY, 600))
     steps = 1e-5 * np.eye(3)
     score = [(kalman(PARAMS + h, SINGULAR) - kalman(PARAMS - h, SINGULAR)) / 2e-5 for h in steps]
     # The gradient of the likelihood itself is unbiased, for any number of particles.
