@@ -45,12 +45,12 @@ def test_backward_sampling_and_tuned_steps_are_exact_and_forecast():
 
 @pytest.mark.slow
 def test_ancestor_sampling_with_a_conjugate_update_is_exact():
-    assert_exact(run(method="ancestor", update=conjugate_noise))
+    assert_exact(run(method="ancestor", update=conjugate_noise, thin=12))
 
 
 @pytest.mark.slow
 def test_tracing_is_exact_with_enough_particles_to_mix():
-    assert_exact(run(num_particles=12, method="trace", thin=1))
+    assert_exact(run(num_particles=12, method="trace", thin=8))
 
 
 @pytest.mark.slow
