@@ -17,6 +17,8 @@ _NUMERIC = (jax.Array, jax.ShapeDtypeStruct, np.ndarray, np.number, int, float, 
 
 def is_numeric(leaf: object) -> bool:
     """Whether a leaf is traced. A lone bool is not, since it usually picks a branch."""
+    if type(leaf) is float:  # the usual parameter, for which the tests below are slow
+        return True
     if isinstance(leaf, np.ndarray):
         return leaf.dtype.kind not in "OUSMm"
     if isinstance(leaf, bool | enum.Enum):

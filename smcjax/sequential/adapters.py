@@ -76,7 +76,7 @@ def as_system(model: Model) -> DynamicSystem:
         require_methods(model, "A dynamic system", "init", "extend")
         assert isinstance(model, DynamicSystem)
         return model
-    return Bootstrap(_require_state_space(model, "A state-space model"))
+    return Bootstrap(_as_state_space(model, "A state-space model"))
 
 
 def state_space_model(model: Model, purpose: str, method: str) -> StateSpaceModel:
@@ -221,9 +221,12 @@ class Promoted(Wrapper):
 
 
 def _require_state_space(model: Model, purpose: str, *optional: str) -> StateSpaceModel:
-    if not isinstance(require_pytree(model), StateSpaceModel):
+    return _as_state_space(require_pytree(model), purpose, *optional)
+
+
+def _as_state_space(model: Model, purpose: str, *optional: str) -> StateSpaceModel:
+    if not isinstance(model, StateSpaceModel):
         raise ValueError(f"{purpose} takes a StateSpaceModel, got {type(model).__name__}.")
-    assert isinstance(model, StateSpaceModel)
     require_methods(
         model, purpose, "sample_initial", "sample_transition", "log_observation", *optional
     )

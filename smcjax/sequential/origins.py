@@ -64,7 +64,7 @@ class Centred:
 
 def can_recentre(model: Model) -> bool:
     """Whether the model offers an origin, and no wrapper around it sees its states."""
-    adapter = adapter_of(as_system(model))
+    adapter = adapter_of(model if isinstance(model, DynamicSystem) else as_system(model))
     return adapter is not None and defines(adapter.model, "recentred")
 
 

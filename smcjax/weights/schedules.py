@@ -103,7 +103,8 @@ def cv2_power(offset: ArrayLike, scale: ArrayLike, power: ArrayLike) -> Schedule
 
 def require_schedule(schedule: object) -> None:
     """Refuse anything but a schedule."""
-    if not isinstance(schedule, Schedule):
+    # The test of a protocol is slow, and a subclass does not need it.
+    if Schedule not in type(schedule).__mro__ and not isinstance(schedule, Schedule):
         raise ValueError(
             f"schedule must be such as smcjax.ess_below(0.5) or smcjax.every(10), got {schedule!r}."
         )
