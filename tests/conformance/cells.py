@@ -37,6 +37,12 @@ class Warned(NamedTuple):
     cause: str
 
 
+class Traced(NamedTuple):
+    """The call takes it. It is only traced, since `twin` is a row that runs the same steps."""
+
+    twin: str
+
+
 class NoMeaning(NamedTuple):
     why: str
 
@@ -80,7 +86,7 @@ class Method:
         read: From its result, the estimates by the names that `Exact` gives them.
         problem: The problem that suits it.
         repeats: How many runs, with different keys, give the Monte Carlo error.
-        is_costly: Whether it compiles for so long that only its exact answer is a quick test.
+        is_costly: Whether it compiles for so long that its runs are slow tests.
         is_online: Whether it reports by its state alone, and not by warnings.
     """
 

@@ -9,7 +9,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from cells import HOLDS, KINDS, Method, NoMeaning, Normal, Refused, Sample, Warned, quietly
+from cells import HOLDS, KINDS, Method, NoMeaning, Normal, Refused, Sample, Traced, Warned, quietly
 from exact_answers import PROFILED
 from shared_problem import HORIZON, LENGTH, ROW, Problem, level
 
@@ -213,6 +213,11 @@ def _no_meaning(why, *columns):
     return dict.fromkeys(columns, NoMeaning(why))
 
 
+def _twin_of(name):
+    """For the two kinds of model that take longest to compile."""
+    return dict.fromkeys(("compartments", "mixture_kalman"), Traced(name))
+
+
 NO_PROGRESS = {"progress": Refused("progress"), "resuming": Refused("checkpoint")}
 NO_RESUMING = {"resuming": Refused("checkpoint")}
 NO_GRADIENT = dict.fromkeys(("gradient", "discrete_gradient"), Refused("differentiat|gradient"))
@@ -264,10 +269,16 @@ METHODS = [
         "ParticleFilter",
         lambda key, p, **o: _online(smcjax.ParticleFilter.of(p.model, N, **o), key, p.y),
         _filtered,
-        NO_PROGRESS,
+        _twin_of("particle_filter") | NO_PROGRESS,
         is_online=True,
     ),
-    Method("ParticleFilter:own_stages", _own_stages, _filtered, NO_RESUMING, is_online=True),
+    Method(
+        "ParticleFilter:own_stages",
+        _own_stages,
+        _filtered,
+        _twin_of("particle_filter") | NO_RESUMING,
+        is_online=True,
+    ),
     Method(
         "log_likelihood",
         lambda key, p, **o: smcjax.log_likelihood(key, p.model, p.y, N, **o),
@@ -288,7 +299,11 @@ METHODS = [
         "RejectionControl",
         _online_control,
         _filtered,
-        NO_PROGRESS | NO_LOOK_AHEAD | NO_GRADIENT | {"collapse": Warned(f"at step {ROW + 1}")},
+        _twin_of("rejection_control")
+        | NO_PROGRESS
+        | NO_LOOK_AHEAD
+        | NO_GRADIENT
+        | {"collapse": Warned(f"at step {ROW + 1}")},
         is_costly=True,
         is_online=True,
     ),
@@ -296,7 +311,8 @@ METHODS = [
         "replay_paths",
         _replayed,
         _weighted_paths,
-        NO_PROGRESS
+        _twin_of("rejection_control")
+        | NO_PROGRESS
         | AT_THE_END
         | _no_meaning("the run that it repeats refuses a gradient", *NO_GRADIENT)
         | _no_meaning("it repeats draws that were made without a look-ahead", "auxiliary"),
@@ -312,7 +328,7 @@ METHODS = [
         "LocalMonteCarlo",
         lambda key, p, **o: _online(smcjax.LocalMonteCarlo.of(p.model, N, **LOCAL, **o), key, p.y),
         _filtered,
-        NO_PROGRESS,
+        _twin_of("local_monte_carlo") | NO_PROGRESS,
         is_online=True,
     ),
     Method(
@@ -362,7 +378,9 @@ METHODS = [
         "profile_likelihood",
         _profile,
         lambda result: {"profile": result.log_likelihood},
-        NO_GRADIENT | PANELS,
+        NO_GRADIENT
+        | {"compartments": Traced("fit:iterated_filtering")}
+        | dict.fromkeys(("mixture_kalman", "panel"), Traced("fit:gradient")),
         **COSTLY,
     ),
     Method(
@@ -394,7 +412,7 @@ METHODS = [
         NO_GRADIENT,
         **COSTLY,
     ),
-    Method("SMC2", _online_smc2, _nested, NO_GRADIENT | NO_PROGRESS, **COSTLY),
+    Method("SMC2", _online_smc2, _nested, _twin_of("smc2") | NO_GRADIENT | NO_PROGRESS, **COSTLY),
     Method(
         "temper",
         lambda key, p, **o: smcjax.temper(key, p.prior, p.log_row, N, data=p.rows, **o),

@@ -6,7 +6,7 @@ import jax
 import kalman
 import numpy as np
 import pytest
-from cells import GUARANTEES, HOLDS, KEY, KINDS, NoMeaning, Refused, Warned, answers_to
+from cells import GUARANTEES, HOLDS, KEY, KINDS, NoMeaning, Refused, Traced, Warned, answers_to
 from method_rows import METHODS
 from pending import PENDING
 from public_api import public_names
@@ -14,6 +14,7 @@ from shared_problem import ROW, Problem
 
 import smcjax
 
+_ROWS = {method.name: method for method in METHODS}
 # Namespaces of arithmetic, laws and files, in which nothing infers anything from data.
 TOOLBOXES = ("linalg.", "priors.", "random.", "stats.", "experiments.")
 NOT_METHODS = {
@@ -74,12 +75,15 @@ def _is_model(value):
 
 
 def test_no_cell_is_blank():
-    assert len({method.name for method in METHODS}) == len(METHODS)
+    assert len(_ROWS) == len(METHODS)
     for method in METHODS:
         assert set(method.cells) <= {*GUARANTEES, *KINDS}, method.name
         assert method.cell("exact_answer") == HOLDS, method.name
-        for cell in method.cells.values():
-            assert cell == HOLDS or (isinstance(cell, Refused | Warned | NoMeaning) and cell[0])
+        for column, cell in method.cells.items():
+            if isinstance(cell, Traced):
+                assert _ROWS[cell.twin].cell(column) == HOLDS
+            else:
+                assert cell == HOLDS or (isinstance(cell, Refused | Warned | NoMeaning) and cell[0])
 
 
 def test_the_grid_gives_the_answers_of_a_textbook_kalman_filter():
@@ -106,6 +110,6 @@ UNUSED = [
 def test_an_option_that_has_no_effect_is_not_passed_over_in_silence(name, option, value, request):
     if f"{name} {option}" in PENDING:
         request.applymarker(pytest.mark.xfail(strict=True))
-    (method,) = (method for method in METHODS if method.name == name)
+    method = _ROWS[name]
     with pytest.warns(UserWarning, match=rf"(?s)(?=.*\b{option}\b)(?=.*\b{method.call}\b)"):
         jax.eval_shape(lambda key: method.run(key, method.problem, **{option: value}), KEY)

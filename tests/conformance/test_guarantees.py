@@ -43,7 +43,7 @@ def always(method):
     return True
 
 
-@column("exact_answer", always)
+@column("exact_answer")
 def test_exact_answer(method, verdict):
     assert_exact(method, method.problem)
 
@@ -54,7 +54,7 @@ def test_units(method, verdict, unit):
     assert_exact(method, method.problem.but(unit=unit))
 
 
-@column("far_origin")
+@column("far_origin", never)
 def test_far_origin(method, verdict):
     with expecting(verdict):
         assert_exact(method, method.problem.but(origin=FAR))
@@ -136,7 +136,7 @@ def test_a_failed_member_stays_alone(method, verdict):
 
 
 class _Offers:
-    """Keeps the last state before the end that it is offered, and hands that back."""
+    """Keeps the last state before the end that it is offered, and hands it back on the host."""
 
     saved = None
 
@@ -145,7 +145,7 @@ class _Offers:
 
     def save(self, done, total, state):
         if done < total:
-            self.saved = done, jax.tree.map(jnp.copy, state)
+            self.saved = done, jax.device_get(jax.tree.map(jnp.copy, state))
 
 
 @column("progress", never)

@@ -5,6 +5,7 @@ from cells import (
     KINDS,
     WRAPPERS,
     Refused,
+    Traced,
     Warned,
     are_same,
     assert_exact,
@@ -34,7 +35,7 @@ def test_a_kind_holds_or_is_refused(method, column, verdict):
     if isinstance(verdict, Refused):
         named = method if column in SAMPLERS else None
         assert_refused(lambda: method.run(key, problem, **options), verdict.cause, named)
-    elif isinstance(verdict, Warned):
+    elif isinstance(verdict, Traced | Warned):
         with expecting(verdict):
             jax.eval_shape(lambda key: method.run(key, problem), key)
     elif column in (*WRAPPERS, "equinox"):
@@ -43,13 +44,13 @@ def test_a_kind_holds_or_is_refused(method, column, verdict):
         if column in WRAPPERS and method.call != "simulate":
             reshaped = in_batch(method, method.batched.but(**RESHAPED[column]))
             assert not are_same(results[1], reshaped[1]), f"{column} was ignored"
+    elif column == "panel":
+        with expecting(method.cell("far_origin")):
+            assert_exact(method, problem.but(origin=FAR))
     else:
         first, *_ = assert_exact(method, problem, **options)
         if column in SAMPLERS:
             assert not are_same(first, method.read(method.run(key, problem))), "it was ignored"
-        if column == "panel":
-            with expecting(method.cell("far_origin")):
-                assert_exact(method, problem.but(origin=FAR))
 
 
 def _problem(method, column):
