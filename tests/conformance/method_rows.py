@@ -118,7 +118,7 @@ def _online_cubs(key, p, **options):
 @jax.jit
 def _cubs_steps(sampler, key):
     state, rows = jax.lax.scan(lambda state, _: sampler.step(state), sampler.init(key), length=700)
-    draws = jax.tree.map(lambda x: x[CHAINS["num_warmup"] :], rows.draws)
+    draws = jax.tree.map(lambda x: x[CHAINS["num_warmup"] :].swapaxes(0, 1), rows.draws)
     return smcjax.Posterior(draws, {}, state.status, state.failed_at)
 
 
@@ -246,6 +246,8 @@ _NO_PARTICLES = {
 }
 LINEAR = _NO_PARTICLES | NO_PROGRESS | dict.fromkeys(_MODEL_KINDS, Refused("LinearGaussian"))
 DGLM = _NO_PARTICLES | NO_PROGRESS | dict.fromkeys(_MODEL_KINDS, Refused(r"dglm\.Model"))
+# The proposed path follows an impossible reading, which rules out the rows before it as well.
+CUBS = DGLM | NO_GRADIENT | {"impossible_row": Warned(f"failed at step [0-{ROW}]")}
 LINE = Problem("line")
 COSTLY = {"is_costly": True, "repeats": 12}
 
@@ -490,7 +492,7 @@ METHODS = [
         "dglm.Cubs",
         _online_cubs,
         lambda chains: _cubs_draws(chains.draws),
-        DGLM | NO_GRADIENT,
+        CUBS,
         is_online=True,
         **COSTLY,
     ),
@@ -498,7 +500,7 @@ METHODS = [
         "cubs",
         lambda key, p, **o: smcjax.cubs(key, p.dglm(False), p.y, num_samples=500, **CHAINS, **o),
         lambda posterior: _cubs_draws(posterior.draws),
-        DGLM | NO_GRADIENT | {"progress": HOLDS, "resuming": HOLDS} | ROUNDED_STATES,
+        CUBS | {"progress": HOLDS, "resuming": HOLDS} | ROUNDED_STATES,
         **COSTLY,
     ),
 ]

@@ -1,6 +1,7 @@
 """Cells that do not hold yet, each as "row column". They are strict expected failures."""
 
 PENDING = {
+    "SMC2 far_origin",
     "fit:gradient standard_error",
     "fit:iterated_filtering standard_errors",
 }

@@ -1,6 +1,7 @@
 """Table 1: every public method against every guarantee. Each test is a column."""
 
 import functools
+import re
 import warnings
 
 import jax
@@ -10,6 +11,7 @@ import pytest
 from cells import (
     HOLDS,
     KEY,
+    Refused,
     answers_to,
     are_same,
     assert_exact,
@@ -83,17 +85,18 @@ def test_an_impossible_row_has_a_status(method, verdict):
         return method.run(KEY, method.problem.with_rows(IMPOSSIBLE))
 
     step = 0 if method.call.startswith("importance") else ROW
-    if verdict != HOLDS:
+    if isinstance(verdict, Refused):
         with pytest.raises(smcjax.RunError, match=f"failed at step {step}: {verdict.cause}"):
             call()
         return
     result, said = heard(call)
+    cause = f"failed at step {step}" if verdict == HOLDS else verdict.cause
     if hasattr(result, "status"):
         assert np.all(result.status == smcjax.Status.ZERO_WEIGHTS)
-        assert np.all(result.failed_at == step)
-        with pytest.raises(smcjax.RunError, match=f"failed at step {step}"):
+        assert all(re.search(cause, f"failed at step {t}") for t in np.ravel(result.failed_at))
+        with pytest.raises(smcjax.RunError, match=cause):
             result.check()
-    assert method.is_online or any(f"failed at step {step}" in str(w) for w in said), said
+    assert method.is_online or any(re.search(cause, str(w)) for w in said), said
     for name, value in method.read(result).items():
         assert not name.startswith("log_") or value == -np.inf
 

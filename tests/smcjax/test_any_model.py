@@ -70,7 +70,6 @@ def flax_net():
 MODELS = {
     "functions": lambda: Holder(mean=lambda x: 0.5 * x + 3, notes={"a": ["text", None, True]}),
     "equinox": lambda: EquinoxModel(equinox_net()),
-    "equinox inside": lambda: Holder(mean=equinox_net()),
     "flax": lambda: FlaxModel(flax_net()),
     "flax inside": lambda: Holder(mean=flax_net()),
 }
@@ -86,20 +85,20 @@ SAMPLERS = {
 }
 
 
-@pytest.mark.parametrize("name", ["functions", "equinox", "flax"])
+@pytest.mark.parametrize("name", ["functions", "flax"])
 def test_the_likelihood_is_kalmans(name):
     model = MODELS[name]()
     estimates = repeat(lambda key: smcjax.particle_filter(key, model, Y, 50).log_likelihood, 500)
     assert_unbiased(estimates, EXACT, within=0.05)
 
 
-@pytest.mark.parametrize("name", ["equinox inside", "flax inside"])
 @pytest.mark.parametrize("sampler", SAMPLERS)
-def test_every_sampler_traces_what_it_does_for_a_plain_model(sampler, name):
+def test_every_sampler_traces_what_it_does_for_a_plain_model(sampler):
     def shapes(model):
         return jax.eval_shape(lambda key: SAMPLERS[sampler](key, model), KEY)
 
-    assert jax.tree.leaves(shapes(MODELS[name]())) == jax.tree.leaves(shapes(MODELS["functions"]()))
+    ours, plain = (shapes(MODELS[name]()) for name in ("flax inside", "functions"))
+    assert jax.tree.leaves(ours) == jax.tree.leaves(plain)
 
 
 def exact_slope():

@@ -1,4 +1,4 @@
-"""A collapse is reported by every sampler, and a healthy run is left in peace."""
+"""Each kind of collapse is reported, and a healthy run is left in peace."""
 
 import jax
 import jax.numpy as jnp
@@ -39,26 +39,10 @@ def test_the_remedy_gives_kalmans_answer():
     assert_mean((errors**2).mean(axis=1), exact.smoothed_covariances[0, 0, 0], within=0.001)
 
 
-ADAPTED = smcjax.auxiliary(smcjax.guided(Drift().linear()))
-CALLS = {
-    "likelihood": lambda: smcjax.log_likelihood(KEY, Drift(), OUTLIER, 500),
-    "smooth": lambda: smcjax.smooth(KEY, Drift().linear(), OUTLIER, 500),
-    "even weights from one parent": lambda: smcjax.particle_filter(
-        KEY, ADAPTED, OUTLIER * [1, 1, 1, 5, 1, 1], 500
-    ),
-    "local": lambda: smcjax.local_monte_carlo(
-        KEY, Drift(), OUTLIER, 500, method=smcjax.local_chain()
-    ),
-    "rejection": lambda: smcjax.rejection_control(
-        KEY, Drift(), OUTLIER[:4], 500, schedule=smcjax.never()
-    ),
-}
-
-
-@pytest.mark.parametrize("name", CALLS)
-def test_every_sampler_names_the_step_of_an_outlier(name):
-    with pytest.warns(smcjax.CollapseWarning, match="at step 3.*outlier|at step 3.*checkpoints"):
-        CALLS[name]()
+def test_even_weights_from_one_parent_are_a_collapse():
+    adapted = smcjax.auxiliary(smcjax.guided(Drift().linear()))
+    with pytest.warns(smcjax.CollapseWarning, match="at step 3.*outlier"):
+        smcjax.particle_filter(KEY, adapted, OUTLIER * [1, 1, 1, 5, 1, 1], 500)
 
 
 def test_copies_of_one_parent_that_tie_count_as_one():

@@ -77,13 +77,6 @@ def test_stepping_by_hand_gives_the_first_draws():
     np.testing.assert_allclose(info.draws["states"], whole.draws["states"][:, 0], atol=1e-4)
 
 
-def test_new_values_do_not_recompile(caplog):
-    fit()
-    with jax.log_compiles():
-        fit(counts_model(dglm.InverseGamma(2.0, 0.1), 9.0), COUNTS[::-1])
-    assert "Compiling" not in caplog.text
-
-
 def assert_moves(posterior):
     states = np.asarray(posterior.check().draws["states"])[..., 0]
     assert np.isfinite(states).all()

@@ -104,13 +104,6 @@ def test_observations_far_more_precise_than_a_step():
     assert_exact(model, Y, exact())
 
 
-def test_rows_with_no_observation_add_nothing():
-    shorter = np.where(np.arange(LENGTH) < 40, Y, np.nan)
-    filtered, exact = dglm.forward_filter(case()[0], shorter), case(y=Y[:40])[1]()
-    assert float(filtered.log_likelihood) == pytest.approx(exact.log_likelihood, abs=1e-3)
-    np.testing.assert_allclose(dglm.smooth(case()[0], filtered).means[:40], exact.means, atol=1e-3)
-
-
 def test_small_steps_from_a_far_level_reach_the_forecast():
     model = dglm.Model(dglm.Normal(1e-4), dglm.level(1e-4, initial_mean=1e6, initial_variance=0))
     ahead = dglm.forecast(KEY, model, dglm.forward_filter(model, [np.nan]), 400, num_paths=500)

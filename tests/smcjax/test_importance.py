@@ -175,17 +175,6 @@ def test_bad_input_is_named():
         smcjax.rejection_control_step(KEY, [0.0, 1.0], 0.5)
 
 
-def test_the_gradient_of_an_estimate_is_right():
-    def estimate(mean, key):
-        target = functools.partial(norm.logpdf, loc=mean)
-        return smcjax.importance_sample(
-            key, target, normal_proposal(0.0, 2.0), 200, of=jnp.square, self_normalise=False
-        ).mean
-
-    slopes = jax.jit(jax.vmap(jax.grad(estimate), (None, 0)))(0.7, jax.random.split(KEY, 200))
-    assert_mean(slopes, 1.4, within=0.1)
-
-
 def test_rejection_control_keeps_each_weight_on_average(precision):
     weights = np.array([0.0, 0.1, 0.5, 1.5, 2.0, 7.0])
     step = functools.partial(

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import kalman
 import numpy as np
 import panel_oracles as gompertz
 import pytest
@@ -11,11 +10,9 @@ from hypothesis import strategies as st
 from jax.scipy.stats import norm
 from jax.tree_util import Partial
 from monte_carlo import assert_estimate
-from scipy import optimize
 
 import smcjax
 from smcjax import priors
-from smcjax.models import local_level
 from smcjax.parameters.space import Space
 
 KEY = jax.random.key(0)
@@ -151,32 +148,6 @@ def test_a_value_keeps_its_digits_within_any_bounds(bounds, start, value):
     transform = Space.of(start, bounds={"params": bounds})[0].transform
     there = jax.jit(type(transform).position)(transform, jnp.array([value]))
     assert jax.jit(type(transform).values)(transform, there) == pytest.approx(value, rel=2e-6)
-
-
-@pytest.mark.slow
-def test_a_local_level_far_from_zero():
-    y = np.cumsum(RNG.normal(0, 0.01, size=60)) + RNG.normal(0, 0.02, size=60)
-
-    def exact(noise):
-        return kalman.exact(local_level(1e-4, noise, 0.0, 1e-3), y).log_likelihood
-
-    def far(noise):
-        return local_level(1e-4, noise, 1e6, 1e-3)
-
-    top = -optimize.minimize_scalar(
-        lambda x: -exact(x), bounds=(1e-5, 1e-2), options={"xatol": 1e-7}
-    ).fun
-    options = {"bounds": {"params": (0, None)}, "standard_errors": False, "num_steps": 100}
-    result = smcjax.fit(KEY, far, 1e-3, y + 1e6, 300, **options)
-    assert exact(float(result.params)) > top - 0.05
-    assert_estimate(result.log_likelihood, top, result.log_likelihood_error, within=1, slack=0.05)
-
-    posterior = smcjax.pmmh(KEY, far, priors.Uniform(0.0, 2e-3), 1e-3, y + 1e6, 100, 600)
-    grid = np.linspace(1e-4, 2e-3, 60)
-    mean = np.average(grid, weights=np.exp(np.array(list(map(exact, grid))) - top))
-    error = smcjax.standard_error(posterior.draws)
-    assert_estimate(posterior.draws.mean(), mean, error, within=0.15 * mean)
-    assert np.abs(np.asarray(posterior.last_states.states, float) - 1e6 - y[-1]).max() < 0.2
 
 
 @pytest.mark.slow

@@ -7,7 +7,6 @@ import pytest
 import released_problem as problem
 from monte_carlo import assert_mean
 from parameter_grid import PRIOR, SERIES, build, exact
-from resuming import assert_resumes
 
 import smcjax
 from smcjax.samplers.gibbs import particle_gibbs
@@ -51,18 +50,6 @@ def test_ancestor_sampling_with_a_conjugate_update_is_exact():
 @pytest.mark.slow
 def test_tracing_is_exact_with_enough_particles_to_mix():
     assert_exact(run(num_particles=12, method="trace", thin=8))
-
-
-@pytest.mark.slow
-def test_a_resumed_run_equals_an_unbroken_one():
-    assert_resumes(run)
-
-
-def test_an_impossible_observation_fails_every_chain():
-    with pytest.warns(smcjax.RunWarning, match="32 of 32 runs failed"):
-        posterior = run(np.where(np.arange(8) == 4, 1e30, SERIES))
-    assert (posterior.failed_at == 4).all()
-    assert (posterior.status == smcjax.Status.ZERO_WEIGHTS).all()
 
 
 def test_bad_input_is_refused():

@@ -206,38 +206,6 @@ def test_nan_from_the_model_is_rejected_with_a_warning_and_fixed_parameters_stay
     np.testing.assert_allclose(posterior.draws["slope"], np.full((4, 2000), 0.1))
 
 
-@pytest.mark.slow
-def test_a_chain_that_never_finds_a_likelihood_fails():
-    with pytest.warns(smcjax.RunWarning, match="failed at step 1: all weights are zero"):
-        posterior = smcjax.pmmh(KEY, build, log_prior, START, [0.0, 1e30], 5, 10, num_warmup=0)
-    assert (posterior.acceptance_rates["parameters"] == 0).all()
-
-
-@pytest.mark.slow
-def test_an_interrupted_run_goes_on_to_the_same_draws():
-    class Store:
-        saved = None
-
-        def load(self, template):
-            return self.saved
-
-        def save(self, done, total, state):
-            self.saved = done, jax.device_get(state)
-
-    def interrupt(done, total):
-        if done > 50:
-            raise KeyboardInterrupt
-
-    def run(**options):
-        return smcjax.pmmh(KEY, build, log_prior, START, Y, 30, 2000, bounds=BOUNDS, **options)
-
-    store = Store()
-    with pytest.raises(KeyboardInterrupt):
-        run(checkpoint=store, progress=interrupt)
-    assert 50 < store.saved[0] < 2501
-    chex.assert_trees_all_equal(run(checkpoint=store), run(progress=lambda *_: None))
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [

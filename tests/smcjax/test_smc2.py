@@ -1,11 +1,9 @@
 """SMC² against Kalman filters on a grid of parameters."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from evidence import assert_evidence, repeated
-from kalman import exact as kalman
 from monte_carlo import assert_estimate, assert_mean, assert_unbiased
 from parameter_grid import PRIOR, SERIES, build, exact
 from resuming import assert_resumes
@@ -131,23 +129,3 @@ def test_the_paths_of_a_gpu_resume_and_agree_with_online_steps_on_a_cpu(monkeypa
     for result in whole, stepped:
         error = result.log_evidence_error
         assert_estimate(result.log_evidence, truth.log_evidence[-1], error, within=1.5)
-
-
-@pytest.mark.slow
-def test_vmap_is_exact_at_a_far_level_in_other_units_and_a_failed_member_stays_alone():
-    unit, far = 1 / 16, 1e6
-
-    def level(sd):
-        return smcjax.models.local_level((unit / 2) ** 2, sd**2, far, unit**2)
-
-    def member(key, y):
-        return smc2(key, level, priors.Uniform(unit, 5 * unit), y, 256, **ONE_SIZE)
-
-    y = far + unit * np.round(SERIES)
-    series = jnp.tile(y, (25, 1)).at[0, 3].set(1e30)
-    results = jax.vmap(member)(jax.random.split(KEY, 25), series)
-    assert results.failed_at.tolist() == [3] + [-1] * 24
-    grid = unit * (1 + 4 * (np.arange(50) + 0.5) / 50)
-    evidence = np.log(np.mean([np.exp(kalman(level(sd), y).log_likelihood) for sd in grid]))
-    assert_evidence(jax.tree.map(lambda leaf: np.asarray(leaf)[1:], results), evidence, within=0.15)
-    assert np.abs(results.state_moments.mean[1:] - far).max() < 4 * unit

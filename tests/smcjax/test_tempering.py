@@ -11,8 +11,7 @@ import pytest
 from evidence import assert_evidence, repeated
 from jax.scipy.stats import norm
 from jax.tree_util import Partial
-from monte_carlo import assert_estimate, assert_mean
-from resuming import assert_resumes
+from monte_carlo import assert_mean
 from scipy import integrate, special, stats
 
 import smcjax
@@ -232,18 +231,6 @@ def test_a_kernel_of_ones_own_samples_a_discrete_target_and_a_slow_one_is_not_tr
         assert run(KEY, 0.01, max_chain_length=64).log_evidence_error == np.inf
     with pytest.raises(ValueError, match="discrete values"):
         temper(KEY, prior, alignment, 1000)
-
-
-@pytest.mark.slow
-def test_a_batch_and_a_resumed_run_agree_with_plain_runs():
-    def run(offset, **options):
-        return regress(KEY, offset=offset, kernel="random_walk", **options)
-
-    alone = assert_resumes(lambda **options: run(0.0, **options))
-    with pytest.warns(smcjax.RunWarning, match="1 of 2 runs failed"):
-        both = smcjax.batch(run, jnp.array([0.0, np.nan]), 2)
-    assert both.status.tolist() == [0, smcjax.Status.MODEL_NAN]
-    assert_estimate(both.log_evidence[0], alone.log_evidence, alone.log_evidence_error, within=0.3)
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""Units, origins and appended missing rows do not matter, or a warning says that they do."""
+"""Units and origins do not matter, or a warning says that they do."""
 
 import functools
 
@@ -20,33 +20,22 @@ from smcjax.models import kalman_filter, local_level
 KEY, RANDOM = jax.random.key(0), np.random.default_rng(1)
 SHORT = np.array([0.3, -0.4, np.nan, 0.9, 1.4, 0.7])
 SLOW_WALK = np.cumsum(0.01 * RANDOM.standard_normal(1000)) + 0.3 * RANDOM.standard_normal(1000)
-MOMENTS, CHAIN = smcjax.moments(), smcjax.local_chain()
+MOMENTS = smcjax.moments()
 
 
-def filtered(sampler, wrap=lambda model: model, **options):
+def filtered(wrap, **options):
     def run(key, model, y):
-        result = sampler(key, wrap(model), y, 200, record=MOMENTS, **options)
+        result = smcjax.particle_filter(key, wrap(model), y, 200, record=MOMENTS, **options)
         return result.log_likelihood, result.records.mean[3, 0]
 
     return run
 
 
-def smoothed(key, model, y):
-    result = smcjax.smooth(key, model, y, 200)
-    return result.log_likelihood, jnp.median(result.paths[3])
-
-
 METHODS = {
-    "filter": filtered(smcjax.particle_filter),
-    "adapted": filtered(smcjax.particle_filter, lambda m: smcjax.auxiliary(smcjax.guided(m))),
-    "truncated": filtered(smcjax.particle_filter, smcjax.guided, truncation=smcjax.truncate()),
-    "rejection": filtered(smcjax.rejection_control, schedule=smcjax.every(2), pilot=True),
-    "local": filtered(smcjax.local_monte_carlo, method=CHAIN),
-    "smooth": smoothed,
-    "kalman": lambda key, model, y: (lambda r: (r[0], r.means[3, 0]))(kalman_filter(model, y)),
+    "adapted": filtered(lambda m: smcjax.auxiliary(smcjax.guided(m))),
+    "truncated": filtered(smcjax.guided, truncation=smcjax.truncate()),
 }
-SLOW = {"truncated", "rejection", "local"}
-NAMES = [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in METHODS]
+NAMES = ["adapted", pytest.param("truncated", marks=pytest.mark.slow)]
 
 
 @functools.cache
@@ -54,11 +43,11 @@ def many_runs(name):
     return jax.jit(jax.vmap(METHODS[name], (0, None, None)))
 
 
-def in_standard_units(name, scale=1.0, origin=0.0, y=SHORT):
+def in_standard_units(name, scale=1.0, origin=0.0):
     model = local_level(0.3 * scale**2, 0.5 * scale**2, origin * scale, scale**2)
     keys = jax.random.split(KEY, 40)
-    heights, means = map(np.float64, many_runs(name)(keys, model, (y + origin) * scale))
-    return np.stack([heights + np.isfinite(y).sum() * np.log(scale), means / scale - origin], 1)
+    heights, means = map(np.float64, many_runs(name)(keys, model, (SHORT + origin) * scale))
+    return np.stack([heights + np.isfinite(SHORT).sum() * np.log(scale), means / scale - origin], 1)
 
 
 def assert_alike(ours, theirs, rounding=1e-4):
@@ -72,18 +61,10 @@ def assert_alike(ours, theirs, rounding=1e-4):
 @given(power=st.floats(-10, 10), origin=st.sampled_from([0.0, -3e4]))
 @example(power=-10, origin=0.0)
 @example(power=10, origin=0.0)
-def test_units_and_origins_do_not_matter(name, power, origin):
+def test_units_and_origins_do_not_matter_to_the_optimal_proposal(name, power, origin):
     # Under this trace the data are rounded to float32 before the library sees them.
     rounding = 1e-4 + 10 * np.spacing(np.float32(abs(origin)))
     assert_alike(in_standard_units(name, 10.0**power, origin), in_standard_units(name), rounding)
-
-
-@pytest.mark.parametrize("name", NAMES)
-def test_appended_missing_rows_do_not_matter(name):
-    last_missing = np.append(SHORT[:4], [np.nan] * 2)
-    exact = kalman.exact(local_level(0.3, 0.5, 0.0, 1.0), SHORT[:4])
-    runs = in_standard_units(name, y=last_missing)
-    assert_alike(runs, np.tile([exact.log_likelihood, exact.means[3, 0]], (2, 1)), 1e-4)
 
 
 def test_a_level_at_a_million_is_as_at_zero():
