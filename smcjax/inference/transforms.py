@@ -72,13 +72,13 @@ class Transform(NamedTuple):
         stretch · (1/A + 1/B) / (exp(u/2) / A + exp(-u/2) / B)². In logs, neither that nor its
         derivative can overflow.
         """
-        is_bounded = self.is_bounded
-        above, below = (-jnp.log(jnp.where(is_bounded, gap, 1.0)) for gap in self._gaps())
-        half = jnp.where(is_bounded, self.stretch * position / 2, 0.0)
-        terms = jnp.logaddexp(above, below) - 2 * jnp.logaddexp(above + half, below - half)
-        total = jnp.sum(jnp.log(self.stretch) + jnp.where(is_bounded, terms, 0.0))
+        return self.locate(position)[1]
+
+    def locate(self, position: jax.Array) -> tuple[jax.Array, Scalar]:
+        """`values` and `log_jacobian`, for less than the cost of both."""
         values = self.values(position)
-        return jnp.where(jnp.any((values <= self.low) | (values >= self.high)), -jnp.inf, total)
+        is_outside = (values <= self.low) | (values >= self.high)
+        return values, jnp.sum(jnp.where(is_outside, -jnp.inf, _log_slopes(self, position)))
 
     @np.errstate(all="ignore")
     def position(self, values: jax.Array) -> jax.Array:
@@ -119,7 +119,28 @@ def _values(transform: Transform, position: jax.Array) -> jax.Array:
 @_values.defjvp
 def _values_jvp(inputs: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
     # Autodiff would square the distances to the bounds, which overflows.
-    return _values(*inputs), _values_and_slopes(*inputs)[1] * tangents[1]
+    values, slopes = _values_and_slopes(*inputs)
+    return values, slopes * tangents[1]
+
+
+@jax.custom_jvp
+def _log_slopes(transform: Transform, position: jax.Array) -> jax.Array:
+    above, below = _log_gaps(transform)
+    half = transform.stretch * position / 2
+    terms = jnp.logaddexp(-above, -below) - 2 * jnp.logaddexp(half - above, -half - below)
+    return jnp.log(transform.stretch) + jnp.where(transform.is_bounded, terms, 0.0)
+
+
+@_log_slopes.defjvp
+def _log_slopes_jvp(inputs: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    (transform, position), (above, below) = inputs, _log_gaps(inputs[0])
+    rates = jnp.tanh((above - below - transform.stretch * position) / 2)
+    rates *= jnp.where(transform.is_bounded, transform.stretch, 0.0)
+    return _log_slopes(*inputs), rates * tangents[1]
+
+
+def _log_gaps(transform: Transform) -> tuple[jax.Array, ...]:
+    return tuple(jnp.log(jnp.where(transform.is_bounded, gap, 1.0)) for gap in transform._gaps())
 
 
 @np.errstate(all="ignore")
@@ -128,12 +149,15 @@ def _values_and_slopes(transform: Transform, position: jax.Array) -> tuple[jax.A
     is_bounded, line, (above, below) = transform.is_bounded, stretch * position, transform._gaps()
     rises = line > 0
     sign, bound = xp.where(rises, 1, -1).astype(line.dtype), xp.where(rises, high, low)
-    ahead = xp.where(is_bounded, xp.where(rises, above, below), 1.0)
-    behind = xp.where(rises, below, above)
+    # Dividing before choosing the side does it once for all the positions of a population.
+    above = xp.where(is_bounded, above, 1.0)
+    over_ahead = xp.where(rises, 1 / above, 1 / below)
+    over_behind = xp.where(rises, 1 / below, 1 / above)
+    ratio = xp.where(rises, above / below, below / above)
     distance = xp.where(is_bounded, sign * line, 0.0)
     decay = xp.exp(-distance)
-    reach = 1 / (1 / ahead + decay / behind)
-    moved, left = -xp.expm1(-distance) * reach, decay * reach * (1 + ahead / behind)
+    reach = 1 / (over_ahead + decay * over_behind)
+    moved, left = -xp.expm1(-distance) * reach, decay * reach * (1 + ratio)
     values = xp.where(left < moved, bound - sign * left, centre + sign * moved)
-    slopes = decay * reach * (1 + moved / behind)
+    slopes = decay * reach * (1 + moved * over_behind)
     return xp.where(is_bounded, values, centre + line), stretch * xp.where(is_bounded, slopes, 1)

@@ -119,12 +119,16 @@ class Space:
 
     def log_prior(self, position: jax.Array) -> Scalar:
         """The log density of a position, Jacobian included; 0 if there is no prior."""
-        if self.prior is None:
-            return jnp.zeros((), float)
-        log_jacobian = self.constraints.log_jacobian(position)
+        return jnp.zeros((), float) if self.prior is None else self.locate(position)[1]
+
+    def locate(self, position: jax.Array) -> tuple[PyTree, Scalar]:
+        """`params` and `log_prior` in a space with a prior, for less than the cost of both."""
+        assert self.prior is not None
+        values, log_jacobian = self.constraints.locate(position)
+        params = self.assemble(self.split(values), self.fixed_values | self.others)
         # At a bound the density may be infinite or NaN.
-        total = jnp.asarray(self.prior(self.params(position)), float) + log_jacobian
-        return jnp.where(log_jacobian == -jnp.inf, -jnp.inf, total)
+        total = jnp.asarray(self.prior(params), float) + log_jacobian
+        return params, jnp.where(log_jacobian == -jnp.inf, -jnp.inf, total)
 
     def require_possible(self, position: jax.Array, prior_name: str, where: str = "params") -> None:
         """Refuse a start, which the caller passed as `where`, that the prior rules out."""

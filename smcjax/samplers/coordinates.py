@@ -101,13 +101,13 @@ class Supports:
 
     def values(self, position: jax.Array) -> jax.Array:
         """The numbers at a position, which are always within the support."""
-        pairs = self._pieces(position, are_free=True)
-        return jnp.concatenate([jnp.ravel(_constrain(*pair)) for pair in pairs])
+        return self.locate(position)[0]
 
-    def log_jacobian(self, position: jax.Array) -> Scalar:
-        """That of `values`, or -inf where a number has rounded to a bound."""
+    def locate(self, position: jax.Array) -> tuple[jax.Array, Scalar]:
+        """`values` and their log Jacobian, which is -inf where a number has rounded to a bound."""
         pairs = self._pieces(position, are_free=True)
-        return sum((_log_jacobian(*pair) for pair in pairs), jnp.zeros((), float))
+        values, terms = zip(*(_constrain(*pair) for pair in pairs), strict=True)
+        return jnp.concatenate(list(map(jnp.ravel, values))), sum(terms, jnp.zeros((), float))
 
     def position(self, values: jax.Array) -> jax.Array:
         """The inverse of `values`."""
@@ -115,29 +115,27 @@ class Supports:
         return jnp.concatenate([jnp.ravel(_unconstrain(*pair)) for pair in pairs])
 
     def _pieces(self, vector: jax.Array, are_free: bool) -> list[tuple[Prior, jax.Array]]:
-        parts, pieces, first = jax.tree.leaves(self.prior.parts, is_leaf=is_prior), [], 0
+        priors, shapes = jax.tree.leaves(self.prior.parts, is_leaf=is_prior), []
         for number, shape in self.blocks:
-            if are_free and isinstance(parts[number], _Constrained):
-                shape = parts[number].bijection().inverse_shape(shape)
-            pieces.append((parts[number], vector[first : first + math.prod(shape)].reshape(shape)))
-            first += math.prod(shape)
-        return pieces
+            is_shorter = are_free and isinstance(part := priors[number], _Constrained)
+            shapes.append(part.bijection().inverse_shape(shape) if is_shorter else shape)
+        pieces = jnp.split(vector, np.cumsum(list(map(math.prod, shapes)))[:-1])
+        rows = zip(self.blocks, pieces, shapes, strict=True)
+        return [(priors[number], piece.reshape(shape)) for (number, _), piece, shape in rows]
 
 
-def _constrain(part: Prior, free: jax.Array) -> jax.Array:
+def _constrain(part: Prior, free: jax.Array) -> tuple[jax.Array, Scalar | float]:
     if isinstance(part, _Constrained):
-        return part.bijection()(free)
+        values = part.bijection()(free)
+        return values, jnp.sum(part.bijection().log_abs_det_jacobian(free, values))
     if _is_unbounded(part):
-        return free
-    return inside(_transform(part, free).values(free), part.support)
-
-
-def _log_jacobian(part: Prior, free: jax.Array) -> Scalar:
-    if isinstance(part, _Constrained):
-        return jnp.sum(part.bijection().log_abs_det_jacobian(free, part.bijection()(free)))
-    if _is_unbounded(part):
-        return jnp.zeros((), float)
-    return _transform(part, free).log_jacobian(free)
+        return free, 0.0
+    if _is_positive(part):
+        values = jnp.exp(free)
+        log_jacobian = jnp.sum(jnp.where((values == 0) | (values == jnp.inf), -jnp.inf, free))
+    else:
+        values, log_jacobian = _transform(part, free).locate(free)
+    return inside(values, part.support), log_jacobian
 
 
 def _unconstrain(part: Prior, value: jax.Array) -> jax.Array:
@@ -151,6 +149,12 @@ def _unconstrain(part: Prior, value: jax.Array) -> jax.Array:
 def _is_unbounded(part: Prior) -> bool:
     sides = map(concrete, part.support)
     return all(side is not None and np.isinf(side).all() for side in sides)
+
+
+def _is_positive(part: Prior) -> bool:
+    """Whether the transform is known to be the exponential, which alone costs far less."""
+    low, high = map(concrete, part.support)
+    return low is not None and high is not None and bool(np.all((low == 0) & (high == np.inf)))
 
 
 def _transform(part: Prior, like: jax.Array) -> Transform:

@@ -276,12 +276,11 @@ def _filter_sizes(first: int, last: int | None) -> tuple[int, ...]:
 
 def _inspect(bank: FilterBank, look: Callable[[Model], object]) -> object:
     """What `look` finds, or raises, at parameters of which only the shapes are known."""
-    found = []
-
-    def trace(key: Key) -> None:
-        found.append(look(bank.build_model(bank.space.params(bank.space.draw(key)))))
-
-    jax.eval_shape(trace, jax.random.key(0))
+    found: list[object] = []
+    jax.eval_shape(
+        lambda params: found.append(look(bank.build_model(params))),
+        bank.space.supports.prior.shapes(),
+    )
     return found[0]
 
 

@@ -160,7 +160,7 @@ class _Plan:
 
     def locate(self, position: PyTree) -> tuple[PyTree, Scalar]:
         if self.kernel is None:
-            return self.space.params(position), self.space.log_prior(position)
+            return self.space.locate(position)
         return position, self.prior.log_prob(position)
 
     def log_batch(self, value: PyTree, t: Scalar) -> Scalar:
