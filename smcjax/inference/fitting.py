@@ -116,6 +116,9 @@ def fit(
     True
     """
     search_key, scale_key, curvature_key = split(as_key(key), 3)
+    if options.pop("standard_error", None) is not None:
+        message = "standard_error= has no effect on fit. Did you mean standard_errors=?"
+        warnings.warn(message, stacklevel=2)
     target, search = pose_problem(
         "fit",
         build_model,
@@ -135,6 +138,12 @@ def fit(
         **options,
     )
     space, is_network = target.models.space, _is_network(params, target.start)
+    if isinstance(search, IteratedFiltering) and standard_errors not in (False, "auto"):
+        warnings.warn(
+            "standard_errors=True has no effect on fit by iterated filtering, which has no "
+            "gradients to measure them by. For an interval, use smcjax.profile_likelihood.",
+            stacklevel=2,
+        )
     measures = isinstance(search, Ascent) and _wants_errors(standard_errors, space, is_network)
     sweep_cost, before = 2 * len(target.start) * measures, search.num_steps + _NUM_FINAL_RUNS
     total = before + NUM_SWEEPS * sweep_cost

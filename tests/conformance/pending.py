@@ -2,6 +2,4 @@
 
 PENDING = {
     "SMC2 far_origin",
-    "fit:gradient standard_error",
-    "fit:iterated_filtering standard_errors",
 }
