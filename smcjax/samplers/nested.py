@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from smcjax.annotations import Key, PyTree, Scalar, Series
+from smcjax.compiling import is_traced
 from smcjax.inference.panels import Panel
 from smcjax.inputs import (
     as_function,
@@ -21,6 +22,7 @@ from smcjax.inputs import (
     concrete,
     require_between,
     require_count,
+    rounded_off,
     split_series,
 )
 from smcjax.loop import Checkpoint, Progress, run_loop
@@ -153,17 +155,21 @@ class SMC2(Printable):
         length = require_count("max_length", max_length)
         rows = jax.tree.map(lambda row: jnp.repeat(row[None], length, 0), as_observation(like))
         _inspect(self.bank, lambda model: as_system(model).validate(None))
-        return _first_state(self, as_key(key), Data(rows))
+        return _keeping_remainders(_first_state(self, as_key(key), Data(rows)))
 
     def step(self, state: SMC2State, y: PyTree) -> tuple[SMC2State, Update]:
         """Take in one observation. A failure shows in `state.status` and `state.check()`."""
-        y, room = as_observation(y), len(state.updates.ess)
+        row, room = Data(as_observation(y)), len(state.updates.ess)
         expected = jax.tree.map(lambda rows: rows.shape[1:], state.data.y)
-        if (given := jax.tree.map(jnp.shape, y)) != expected:
+        if (given := jax.tree.map(jnp.shape, row.y)) != expected:
             raise ValueError(f"y has shape {given}, but init was given like= of shape {expected}.")
         if (seen := concrete(state.seen)) is not None and seen >= room:
             raise ValueError(f"The state is full at {room} observations: raise max_length in init.")
-        return _online_step(*refuse_gradient("smc2", (self, state, y)))
+        if not is_traced(row):
+            state = _keeping_remainders(state)
+        if state.data.remainder is not None:
+            row = row._replace(remainder=rounded_off(y))
+        return _online_step(*refuse_gradient("smc2", (self, state, row)))
 
     def result(self, state: SMC2State) -> SMC2Result:
         """The posterior so far. Under a trace, the rows of steps still to come hold zeros."""
@@ -255,6 +261,17 @@ def smc2(
     return result
 
 
+def _keeping_remainders(state: SMC2State) -> SMC2State:
+    """An online state with arrays for what rounding takes from y, if a filter's origin is not 0."""
+    origins = jax.tree.leaves(state.cloud.points.filter.origin)
+    if state.data.remainder is not None or is_traced(origins):
+        return state
+    if not any(np.asarray(origin).any() for origin in origins):
+        return state
+    zeros = jax.tree.map(lambda rows: jnp.asarray(np.zeros(rows.shape)), state.data.y)
+    return replace(state, data=state.data._replace(remainder=zeros))
+
+
 def _in_layout_1(fresh: tuple[SMC2State, None]) -> tuple[SMC2State, None]:
     return replace(fresh[0], cloud=in_layout_1(fresh[0].cloud)), None
 
@@ -312,14 +329,14 @@ def _first_state(sampler: SMC2, key: Key, data: Data) -> SMC2State:
 
 
 @jax.jit
-def _online_step(sampler: SMC2, state: SMC2State, y: PyTree) -> tuple[SMC2State, Update]:
+def _online_step(sampler: SMC2, state: SMC2State, new: Data) -> tuple[SMC2State, Update]:
     def stored(rows: jax.Array, row: jax.Array) -> jax.Array:
         if jnp.issubdtype(row.dtype, jnp.floating) > jnp.issubdtype(rows.dtype, jnp.floating):
             raise ValueError("y is real, but init was given integers as like=. Give it floats.")
         return rows.at[t].set(row.astype(rows.dtype), mode="drop")
 
     t = state.seen
-    data = state.data._replace(y=jax.tree.map(stored, state.data.y, y))
+    data = Data(*jax.tree.map(stored, state.data[:2], new[:2]), state.data.anchor)
     state, _ = _advance(sampler, replace(state, data=data), t)
     return state, take(state.updates, jnp.minimum(t, len(state.updates.ess) - 1))
 

@@ -1,5 +1,3 @@
 """Cells that do not hold yet, each as "row column". They are strict expected failures."""
 
-PENDING = {
-    "SMC2 far_origin",
-}
+PENDING: set[str] = set()
