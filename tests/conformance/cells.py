@@ -15,7 +15,6 @@ import numpy as np
 import pytest
 from exact_answers import exact
 from monte_carlo import STANDARD_ERRORS, assert_estimate
-from pending import PENDING
 from scipy import stats
 from shared_problem import OTHER_SERIES, Problem
 
@@ -170,8 +169,6 @@ def table(methods, columns, is_quick=lambda method: not method.is_costly):
         marks = [] if is_quick(method) else [pytest.mark.slow]
         if isinstance(verdict := method.cell(column), NoMeaning):
             return []
-        if f"{method.name} {column}" in PENDING:
-            marks.append(pytest.mark.xfail(strict=True))
         label = method.name if isinstance(columns, str) else f"{column}-{method.name}"
         extra = () if isinstance(columns, str) else (column,)
         return [pytest.param(method, *extra, verdict, id=label, marks=marks)]

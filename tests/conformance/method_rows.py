@@ -366,7 +366,11 @@ METHODS = [
         "fit:gradient",
         _fit("gradient", 80, 256),
         _fitted,
-        NO_GRADIENT | PANELS | {"compartments": Refused("discrete draw")},
+        NO_GRADIENT
+        | PANELS
+        | {"compartments": Refused("discrete draw")}
+        # The Kalman step's tests of rank count as jumps, so `fit` turns to iterated filtering.
+        | {"mixture_kalman": Refused("gradient would be wrong")},
         **COSTLY,
     ),
     Method(
@@ -380,9 +384,7 @@ METHODS = [
         "profile_likelihood",
         _profile,
         lambda result: {"profile": result.log_likelihood},
-        NO_GRADIENT
-        | {"compartments": Traced("fit:iterated_filtering")}
-        | dict.fromkeys(("mixture_kalman", "panel"), Traced("fit:gradient")),
+        NO_GRADIENT | _twin_of("fit:iterated_filtering") | {"panel": Traced("fit:gradient")},
         **COSTLY,
     ),
     Method(

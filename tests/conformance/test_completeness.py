@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from cells import GUARANTEES, HOLDS, KEY, KINDS, NoMeaning, Refused, Traced, Warned, answers_to
 from method_rows import METHODS
-from pending import PENDING
 from public_api import public_names
 from shared_problem import ROW, Problem
 
@@ -107,9 +106,7 @@ UNUSED = [
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "option", "value"), UNUSED, ids=lambda x: str(x)[:24])
-def test_an_option_that_has_no_effect_is_not_passed_over_in_silence(name, option, value, request):
-    if f"{name} {option}" in PENDING:
-        request.applymarker(pytest.mark.xfail(strict=True))
+def test_an_option_that_has_no_effect_is_not_passed_over_in_silence(name, option, value):
     method = _ROWS[name]
     with pytest.warns(UserWarning, match=rf"(?s)(?=.*\b{option}\b)(?=.*\b{method.call}\b)"):
         jax.eval_shape(lambda key: method.run(key, method.problem, **{option: value}), KEY)

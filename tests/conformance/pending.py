@@ -1,3 +1,0 @@
-"""Cells that do not hold yet, each as "row column". They are strict expected failures."""
-
-PENDING: set[str] = set()
