@@ -130,3 +130,40 @@ def test_an_update_sees_whole_states_and_is_warned_of_where_they_are_rounded():
     problem.assert_posterior(run_far(1e5, update=draw_level_noise).draws, problem.level_posterior())
     with pytest.warns(smcjax.RunWarning, match="update sees rounded paths"):
         run_far(6e6, update=draw_level_noise)
+
+
+@smcjax.pytree
+class Offsets(smcjax.StateSpaceModel):
+    """A model's states and data, less an origin that moves with its drift."""
+
+    model: problem.Autoregression
+    origin: float = 0.0
+
+    def sample_initial(self, key):
+        return self.model.sample_initial(key) - self.origin
+
+    def sample_transition(self, key, x, t):
+        return self.model.sample_transition(key, x + self.origin, t) - self.origin
+
+    def log_initial(self, x):
+        return self.model.log_initial(x + self.origin)
+
+    def log_transition(self, x_next, x, t):
+        return self.model.log_transition(x_next + self.origin, x + self.origin, t)
+
+    def log_observation(self, y, x, t):
+        return self.model.log_observation(y + self.origin, x + self.origin, t)
+
+    def recentred(self, y):
+        origin = 5 * self.model.drift
+        return Offsets(self.model, origin), origin, origin
+
+
+@pytest.mark.slow
+def test_the_path_stays_where_it_is_when_the_parameters_move_the_origin():
+    def shifted(params):
+        return Offsets(problem.build(params))
+
+    posterior = particle_gibbs(KEY, shifted, problem.PRIOR, problem.START, problem.SERIES, 8, 4000)
+    named = posterior.draws | {"last": posterior.paths[:, :, -1]}
+    problem.assert_posterior(named, problem.posterior())

@@ -11,6 +11,7 @@ from scipy import stats
 
 import smcjax
 from smcjax import priors
+from smcjax.mcmc.random_walk import RandomWalk
 from smcjax.models import StochasticVolatility, local_level
 
 KEY = jax.random.key(0)
@@ -168,9 +169,7 @@ def test_no_collapse_on_pound_dollar_at_the_chosen_count(shared_data):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::smcjax.RunWarning")
 def test_the_check_fails_without_the_jacobian(monkeypatch):
-    monkeypatch.setattr(
-        "smcjax.inference.transforms._log_slopes", lambda _, at: jnp.zeros_like(at)
-    )
+    monkeypatch.setattr("smcjax.inference.transforms._log_slopes", lambda _, at: jnp.zeros_like(at))
     # A new prior is a new program, and so does not reuse the one compiled without the fault.
     posterior = smcjax.pmmh(KEY, build, lambda p: log_prior(p), START, Y, 12, 6000, bounds=BOUNDS)
     with pytest.raises(AssertionError, match="off by"):
@@ -249,3 +248,14 @@ def test_too_few_particles_are_returned_with_a_warning():
         )
     with pytest.raises(smcjax.RunError, match="NaN"):
         smcjax.choose_num_particles(KEY, build({"slope": 0.1, "sd": -1.0}), Y, max_particles=12)
+
+
+def test_the_walk_learns_nothing_from_a_chain_with_no_likelihood():
+    walk, is_sound = RandomWalk.around(jnp.zeros((3, 1))), jnp.array([True, True, False])
+
+    def learned(last):
+        values = jnp.array([0.2, 0.6, last])
+        searched = walk.after_search(values[:, None], is_sound, values, 0)
+        return searched.covariance, walk.after_visit(values[:, None], is_sound, 1).covariance
+
+    np.testing.assert_array_equal(learned(0.0), learned(1.0))
