@@ -140,7 +140,7 @@ class SamplerOptions(Section):
         count = self.num_particles
         if not isinstance(count, int):  # "auto"
             return 0
-        return getattr(self, "num_chains", 1) * scratch_bytes(run, job.key)
+        return scratch_bytes(run, job.key)
 
     def system(self, model: Any) -> Any:
         """The model under the chosen proposal."""

@@ -43,6 +43,10 @@ class Options(ParameterOptions, ChainOptions):
     keep_paths: bool = False
     forecast: pydantic.NonNegativeInt = 0
 
+    def scratch(self, job: Job) -> int:
+        """Each chain has a filter of its own."""
+        return self.num_chains * super().scratch(job)
+
 
 def run(job: Job, options: Options) -> Report:
     """Start every chain at the values in `[model]`."""
