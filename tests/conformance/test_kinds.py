@@ -1,6 +1,7 @@
 """Table 2: every public method against every kind of model and sampler."""
 
 import jax
+from calls import CONTROL
 from cells import (
     KINDS,
     WRAPPERS,
@@ -15,7 +16,7 @@ from cells import (
     in_batch,
     table,
 )
-from method_rows import CONTROL, METHODS
+from method_rows import METHODS
 from shared_problem import FAR
 
 import smcjax
