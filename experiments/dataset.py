@@ -5,8 +5,8 @@ import dataclasses
 import jax
 import numpy as np
 
+from smcjax.core.inputs import PyTree
 from smcjax.experiments.tables import DataTable
-from smcjax.inputs import PyTree
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,13 +8,13 @@ from typing import Any, Protocol
 
 import jax
 
+from smcjax.core.inputs import PyTree
+from smcjax.core.loop import Checkpoint, Progress
 from smcjax.experiments.dataset import Dataset
 from smcjax.experiments.options import Section
 from smcjax.experiments.output.terminal import progress_bar
 from smcjax.experiments.plugins import suggest
 from smcjax.experiments.report import Report
-from smcjax.inputs import PyTree
-from smcjax.loop import Checkpoint, Progress
 
 
 class ModelEntry(Protocol):

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import jax
 
+from smcjax.core.loop import Progress
 from smcjax.experiments.output.terminal import progress_bar
-from smcjax.loop import Progress
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,10 +18,10 @@ from typing import Any, NamedTuple
 
 import jax
 
+from smcjax.core.loop import Progress
 from smcjax.experiments.machine.devices import share_device_memory
 from smcjax.experiments.machine.precision import current_precision, in_precision
 from smcjax.experiments.report import Report
-from smcjax.loop import Progress
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,6 +1,11 @@
 """Every public name of `smcjax`."""
 
 from smcjax import dglm, linalg, priors, random, stats
+from smcjax.core.errors import CollapseWarning, RunError, RunWarning
+from smcjax.core.loop import Checkpoint, Progress
+from smcjax.core.platforms import by_platform
+from smcjax.core.pytrees import pytree, static
+from smcjax.core.status import Status
 from smcjax.dglm import cubs
 from smcjax.diffusion import (
     CompartmentModel,
@@ -11,25 +16,17 @@ from smcjax.diffusion import (
     TimeGrid,
     time_grid,
 )
-from smcjax.errors import CollapseWarning, RunError, RunWarning
+from smcjax.fitting.fit import fit
+from smcjax.fitting.fit_result import FitResult
+from smcjax.fitting.profile_result import ProfileResult
+from smcjax.fitting.profiles import profile_likelihood
 from smcjax.importance import (
     ImportanceResult,
     importance_estimate,
     importance_sample,
     rejection_control_step,
 )
-from smcjax.inference import (
-    FitResult,
-    Panel,
-    ParticlePosterior,
-    ProfileResult,
-    choose_num_particles,
-    fit,
-    log_likelihood,
-    panel,
-    pmmh,
-    profile_likelihood,
-)
+from smcjax.linalg.scans import kalman_scan
 from smcjax.local import (
     LocalMonteCarlo,
     local_chain,
@@ -42,22 +39,20 @@ from smcjax.local import (
     move_streams,
     with_moves,
 )
-from smcjax.loop import Checkpoint, Progress
 from smcjax.mcmc import Posterior, effective_draws, inefficiency, r_hat, standard_error
+from smcjax.mcmc.gibbs import particle_gibbs
+from smcjax.mcmc.particle_posterior import ParticlePosterior
+from smcjax.mcmc.pmmh import pmmh
 from smcjax.model import DynamicSystem, StateSpaceModel, Step, Wrapper, unwrap
 from smcjax.parallel import batch
+from smcjax.parameters.likelihood import log_likelihood
+from smcjax.parameters.panels import Panel, panel
 from smcjax.parameters.target import Target
-from smcjax.platforms import by_platform
-from smcjax.pytrees import pytree, static
-from smcjax.samplers.gibbs import particle_gibbs
-from smcjax.samplers.nested import SMC2, smc2
-from smcjax.samplers.quasi import sqmc
-from smcjax.samplers.results import EvidenceResult, SMC2Result
-from smcjax.samplers.tempering import temper
-from smcjax.scans import kalman_scan
+from smcjax.parameters.tuning import choose_num_particles
 from smcjax.sequential.adapters import auxiliary, bootstrap, guided
 from smcjax.sequential.filter import ParticleFilter
 from smcjax.sequential.filter_runs import particle_filter
+from smcjax.sequential.quasi.sqmc import sqmc
 from smcjax.sequential.records import (
     History,
     Moments,
@@ -74,7 +69,9 @@ from smcjax.sequential.results import FilterResult, RejectionResult, StepInfo, W
 from smcjax.sequential.simulation import simulate
 from smcjax.sequential.state import FilterState, Population
 from smcjax.smoothing import Forecast, SmoothingResult, forecast, smooth
-from smcjax.status import Status
+from smcjax.tempering.results import EvidenceResult, SMC2Result
+from smcjax.tempering.smc2 import SMC2, smc2
+from smcjax.tempering.temper import temper
 from smcjax.weights.resampling import resample
 from smcjax.weights.schedules import (
     Schedule,

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smcjax.annotations import Key
+from smcjax.core.annotations import Key
 from smcjax.experiments.report import Estimate, Report
 from smcjax.experiments.timing import split_time
 

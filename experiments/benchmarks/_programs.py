@@ -10,7 +10,7 @@ from jax.scipy.stats import norm
 
 import smcjax
 from smcjax import dglm, models, priors
-from smcjax.annotations import Key, PyTree
+from smcjax.core.annotations import Key, PyTree
 from smcjax.experiments.machine.launches import lower_for_a100
 from smcjax.local.methods import LocalMethod
 from smcjax.models import deconvolution

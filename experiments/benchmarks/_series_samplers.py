@@ -15,7 +15,7 @@ from scipy import special, stats
 
 import smcjax
 from smcjax import particle_gibbs, priors, smc2, sqmc
-from smcjax.annotations import Key, PyTree, Scalar
+from smcjax.core.annotations import Key, PyTree, Scalar
 from smcjax.experiments.benchmarks._efficiency import Runs, add_comparison, measure
 from smcjax.experiments.report import Report
 from smcjax.experiments.timing import optional_peer

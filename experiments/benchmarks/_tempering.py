@@ -12,7 +12,7 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 from smcjax import priors, temper
-from smcjax.annotations import Key, Scalar
+from smcjax.core.annotations import Key, Scalar
 from smcjax.experiments.benchmarks._efficiency import add_comparison, measure
 from smcjax.experiments.report import Report
 from smcjax.experiments.timing import optional_peer

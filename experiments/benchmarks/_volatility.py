@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 
 import smcjax
+from smcjax.core.keys import draw_seeds, key_at
 from smcjax.experiments.report import Report
 from smcjax.experiments.timing import optional_peer
-from smcjax.keys import draw_seeds, key_at
 from smcjax.models import StochasticVolatility
 
 MODEL = StochasticVolatility(mu=-0.92, phi=0.974, sigma=0.17)

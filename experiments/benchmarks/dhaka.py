@@ -9,13 +9,13 @@ import jax
 import numpy as np
 
 import smcjax
+from smcjax.core.keys import fast_key
 from smcjax.experiments.catalog import dhaka_cholera as entry
 from smcjax.experiments.dataset import Dataset
 from smcjax.experiments.report import Report
 from smcjax.experiments.study import Study
 from smcjax.experiments.tables import DataTable, read_table
 from smcjax.experiments.timing import optional_peer, time_calls
-from smcjax.keys import fast_key
 
 TAKES_DATA = True
 

@@ -6,13 +6,13 @@ import itertools
 import jax
 import numpy as np
 
+from smcjax.core.keys import fast_key
 from smcjax.experiments.benchmarks import _volatility as task
 from smcjax.experiments.benchmarks._c_filter import CFilter, optional_c_filter
 from smcjax.experiments.machine.precision import precision_in_all_threads
 from smcjax.experiments.report import Report
 from smcjax.experiments.study import Study
 from smcjax.experiments.timing import Timing, time_calls
-from smcjax.keys import fast_key
 
 LENGTH = 500
 SIZES = (1_000, 100_000)

@@ -11,13 +11,13 @@ import jax
 import numpy as np
 
 import smcjax
+from smcjax.core.loop import Progress
 from smcjax.experiments.benchmarks import _volatility as task
 from smcjax.experiments.benchmarks._entry_points import CHAINS, ENTRY_POINTS, FEW, PARTICLES, SHORT
 from smcjax.experiments.benchmarks._plain_pmmh import plain_pmmh
 from smcjax.experiments.report import Report
 from smcjax.experiments.study import Study
 from smcjax.experiments.timing import in_fresh_process, split_time
-from smcjax.loop import Progress
 
 LENGTH = 500
 COLUMNS = ["", "first call", "next call, with new data"]

@@ -19,7 +19,7 @@ from smcjax.experiments.report import Report
 from smcjax.experiments.study import Study
 from smcjax.experiments.tables import DataTable, read_table
 from smcjax.experiments.timing import optional_peer, time_calls
-from smcjax.inference.fitting import pose_problem
+from smcjax.fitting.fit import pose_problem
 from smcjax.models import ConsettSIR
 
 TAKES_DATA = True

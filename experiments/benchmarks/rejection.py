@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 
 import smcjax
+from smcjax.core.keys import draw_seeds, key_at
 from smcjax.experiments.benchmarks import _volatility as task
 from smcjax.experiments.report import Report
 from smcjax.experiments.study import Study
 from smcjax.experiments.timing import time_calls
-from smcjax.keys import draw_seeds, key_at
 from smcjax.weights.thresholds import apply_threshold
 
 LENGTH, PERIOD, STREAMS, ACCEPTANCE = 50, 10, 10_000, 0.2

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import smcjax
+from smcjax.core.options import Estimator
 from smcjax.experiments.report import Estimate, Report
 from smcjax.experiments.study import Study
 from smcjax.models import LinearGaussian, kalman_filter
-from smcjax.options import Estimator
 
 NUM_PARTICLES = 500
 PHI, SIGMA = 0.9, 0.3

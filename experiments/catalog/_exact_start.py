@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 import smcjax
-from smcjax.annotations import Key, PyTree
+from smcjax.core.annotations import Key, PyTree
 from smcjax.linalg import cholesky, matmul, matvec
 from smcjax.models import LinearGaussian, kalman_filter
 from smcjax.models import _gaussian as gaussian

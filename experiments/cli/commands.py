@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from smcjax.errors import RunError
+from smcjax.core.errors import RunError
 from smcjax.experiments.plugins import BENCHMARKS, METHODS, MODELS, STUDIES, Plugins
 
 if TYPE_CHECKING:

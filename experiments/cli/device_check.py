@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from smcjax.core.platforms import forced_paths
 from smcjax.experiments.machine.launches import has_cuda_compiler
 from smcjax.experiments.machine.oracles import CHECKS, STANDARD_ERRORS
 from smcjax.experiments.machine.precision import in_precision
@@ -13,7 +14,6 @@ from smcjax.experiments.plugins import BENCHMARKS, suggest
 from smcjax.experiments.report import Report
 from smcjax.experiments.running.execution import tell
 from smcjax.experiments.study import Study
-from smcjax.platforms import forced_paths
 
 
 def chosen(only: Sequence[str]) -> list[str]:

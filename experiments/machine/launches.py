@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 from jax.experimental import topologies
 
-from smcjax.annotations import PyTree
+from smcjax.core.annotations import PyTree
 
 # The 40 GB model, in the words of XLA's description of a device.
 _A100 = {

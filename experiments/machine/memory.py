@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from smcjax.annotations import PyTree
+from smcjax.core.annotations import PyTree
 from smcjax.experiments.job import Job
 from smcjax.experiments.options import Section
 from smcjax.parallel.batching import largest_array

@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import smcjax
 from smcjax import dglm, models, priors
-from smcjax.annotations import Key
+from smcjax.core.annotations import Key
 
 STEP, NOISE, FIRST = 0.1, 1.0, 4.0  # the variances of a random walk that is seen through noise
 PARTICLES, RUNS = 1000, 200

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pydantic
 
-from smcjax.annotations import PyTree, Series
+from smcjax.core.annotations import PyTree, Series
 from smcjax.experiments.job import Job
 from smcjax.experiments.methods import _sampling as sampling
 from smcjax.experiments.options import Section
-from smcjax.inference.panels import Panel, PanelModel, panel
+from smcjax.parameters.panels import Panel, PanelModel, panel
 
 
 class Limits(Section):

@@ -12,7 +12,8 @@ import optax
 import pydantic
 
 import smcjax
-from smcjax.annotations import Key, PyTree
+from smcjax.core.annotations import Key, PyTree
+from smcjax.core.status import warn_if_failed
 from smcjax.experiments.job import Job
 from smcjax.experiments.machine.memory import scratch_bytes
 from smcjax.experiments.methods import _sampling as sampling
@@ -29,10 +30,9 @@ from smcjax.experiments.output.columns import named_arrays
 from smcjax.experiments.output.views import plot
 from smcjax.experiments.output.views.fit import fit_columns
 from smcjax.experiments.report import Estimate, Report
-from smcjax.inference.fit_result import describe_doubt
+from smcjax.fitting.fit_result import describe_doubt
 from smcjax.parameters.models import num_units_of
 from smcjax.parameters.space import Space
-from smcjax.status import warn_if_failed
 
 
 class SearchOptions(ParameterOptions):

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pydantic
 
-from smcjax.annotations import PyTree
+from smcjax.core.annotations import PyTree
 from smcjax.experiments.config.priors import Prior
 from smcjax.experiments.job import Job
 from smcjax.experiments.methods import _sampling as sampling
@@ -27,8 +27,8 @@ from smcjax.experiments.methods._posterior import (
 from smcjax.experiments.options import Count
 from smcjax.experiments.output.columns import named_arrays, scalar_columns
 from smcjax.experiments.report import Report
-from smcjax.samplers.conditional import PathMethod
-from smcjax.samplers.gibbs import particle_gibbs
+from smcjax.mcmc.conditional import PathMethod
+from smcjax.mcmc.gibbs import particle_gibbs
 
 TAKES_PANEL = True
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pydantic
 
+from smcjax import profile_likelihood
 from smcjax.experiments.config.schema import Span
 from smcjax.experiments.job import Job
 from smcjax.experiments.methods._parameters import observations
@@ -15,8 +16,7 @@ from smcjax.experiments.options import Count
 from smcjax.experiments.output.views import plot
 from smcjax.experiments.output.views.profile import profile_columns
 from smcjax.experiments.report import Estimate, Report
-from smcjax.inference import profile_likelihood
-from smcjax.inference.profiles import require_grid
+from smcjax.fitting.profiles import require_grid
 
 __all__ = ["Options", "memory", "run"]
 

@@ -16,8 +16,8 @@ from smcjax.experiments.output.columns import named_arrays, scalar_columns
 from smcjax.experiments.output.views import plot
 from smcjax.experiments.output.views.smc2 import step_columns
 from smcjax.experiments.report import Estimate, Report
-from smcjax.samplers.nested import DEFAULT_ROOM, smc2
-from smcjax.samplers.results import SMC2Result
+from smcjax.tempering.results import SMC2Result
+from smcjax.tempering.smc2 import DEFAULT_ROOM, smc2
 
 # A move holds the old filters and the new ones.
 _SETS_OF_FILTERS = 2

@@ -4,13 +4,13 @@ from typing import Any
 
 import jax
 
-from smcjax.annotations import PyTree
+from smcjax.core.annotations import PyTree
 from smcjax.experiments.job import Job
 from smcjax.experiments.methods import _sampling as sampling
 from smcjax.experiments.options import Count, Section
 from smcjax.experiments.report import Report
 from smcjax.model import Model
-from smcjax.samplers.quasi import sqmc
+from smcjax.sequential.quasi.sqmc import sqmc
 from smcjax.sequential.results import FilterResult
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from smcjax.inputs import PyTree
+from smcjax.core.inputs import PyTree
 
 if TYPE_CHECKING:
     import pandas as pd

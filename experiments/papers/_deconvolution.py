@@ -12,8 +12,8 @@ import numpy as np
 from jax.tree_util import Partial
 
 import smcjax
+from smcjax.core.loop import Progress
 from smcjax.experiments.machine.precision import current_precision, in_precision
-from smcjax.loop import Progress
 from smcjax.models.deconvolution import BlindDeconvolution, align
 from smcjax.models.deconvolution.offline import Restoration
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax.tree_util import Partial
 
 import smcjax
+from smcjax.core.loop import Progress
 from smcjax.experiments.report import Estimate
-from smcjax.loop import Progress
 
 COLUMNS = ["sampler", "runs", "cv²", "median cv²", "checkpoints", "work", "gain"]
 LEGEND = (

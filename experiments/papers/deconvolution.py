@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import smcjax
+from smcjax.core.pytrees import pytree
 from smcjax.experiments.papers import _deconvolution as trials
 from smcjax.experiments.papers._deconvolution import FINAL, Detection, Sequences
 from smcjax.experiments.report import Estimate, Report
 from smcjax.experiments.study import Study
 from smcjax.models.deconvolution import BlindDeconvolution, deconvolve
-from smcjax.pytrees import pytree
 from smcjax.weights.schedules import Schedule
 
 TAPS = np.array([1.0, 0.8, -0.4])

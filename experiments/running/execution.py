@@ -12,6 +12,7 @@ from typing import Any
 import jax
 
 from smcjax import RunWarning
+from smcjax.core.loop import Progress
 from smcjax.experiments.machine.compile_cache import mend_after
 from smcjax.experiments.machine.devices import describe_machine
 from smcjax.experiments.machine.hosts import is_first_host
@@ -19,7 +20,6 @@ from smcjax.experiments.output import terminal
 from smcjax.experiments.report import Report
 from smcjax.experiments.storage.folders import RunFolder
 from smcjax.experiments.tables import TableWarning
-from smcjax.loop import Progress
 
 # A failed run is reported once, as the report's failure.
 _FAILURE = re.compile(r"failed at step")

@@ -16,7 +16,7 @@ from smcjax.experiments.job import Job
 from smcjax.experiments.machine.memory import needs_of
 from smcjax.experiments.options import Section, parse
 from smcjax.experiments.report import Estimate, Report, new_figure
-from smcjax.model_checks import require_pytree
+from smcjax.model.checks import require_pytree
 
 _MAX_ROWS_SHOWN = 40
 _BYTES_A_RESULT = 200

@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from smcjax.core.inputs import PyTree
+from smcjax.core.migration import StoredState, laid_out_like, plain_arrays
 from smcjax.experiments.storage import files
 from smcjax.experiments.storage.fingerprints import Fingerprint, require_same_run
-from smcjax.inputs import PyTree
-from smcjax.migration import StoredState, laid_out_like, plain_arrays
 
 _SECONDS_BETWEEN_SAVES = 2.0
 _SHARE_OF_TIME_SPENT_SAVING = 0.05

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from smcjax.core.inputs import concrete, require_count
 from smcjax.dglm.families.base import require_rows
 from smcjax.dglm.labels import Numbers, as_columns, as_numbers, column_names
 from smcjax.dglm.priors import Parameter, as_parameter, require_parameter
 from smcjax.dglm.system import Block, Components, Kind
-from smcjax.inputs import concrete, require_count
 from smcjax.linalg import Array, cholesky
 from smcjax.priors.base import is_prior
 

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from smcjax.core.errors import RunWarning
 from smcjax.dglm.families.continuous import Normal
 from smcjax.dglm.kernels.reduction import Reduction
 from smcjax.dglm.model import Model
 from smcjax.dglm.priors import Prior
 from smcjax.dglm.system import Block
-from smcjax.errors import RunWarning
 
 _DEFAULT_DEVIATION = 10.0
 _FIRST_VALUES = 10

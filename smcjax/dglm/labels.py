@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from smcjax.errors import RunWarning
-from smcjax.inputs import concrete
+from smcjax.core.errors import RunWarning
+from smcjax.core.inputs import concrete
 from smcjax.linalg import Array
 
 if TYPE_CHECKING:

@@ -7,14 +7,14 @@ from collections.abc import Mapping
 import jax
 import jax.numpy as jnp
 
+from smcjax.core.inputs import PyTree, concrete
+from smcjax.core.pytrees import pytree
 from smcjax.dglm.components import require_parameters
 from smcjax.dglm.families.base import Family
 from smcjax.dglm.priors import Parameter, Prior
 from smcjax.dglm.system import Components, Steps, System
-from smcjax.inputs import PyTree, concrete
 from smcjax.linalg import Array, dot, invert_lower, matmul, matvec, triangularise
 from smcjax.model import StateSpaceModel
-from smcjax.pytrees import pytree
 
 FAMILY_PREFIX = "observation_"
 

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smcjax.core.errors import RunWarning
+from smcjax.core.inputs import as_observation, as_series, concrete
+from smcjax.core.pytrees import pytree, static
 from smcjax.dglm.families.continuous import Normal
 from smcjax.dglm.labels import Numbers, Times, aligned, as_numbers
 from smcjax.dglm.model import Model, require_model
 from smcjax.dglm.system import Components
-from smcjax.errors import RunWarning
-from smcjax.inputs import as_observation, as_series, concrete
 from smcjax.linalg import Array
-from smcjax.pytrees import pytree, static
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from smcjax.inputs import concrete
+from smcjax.core.inputs import concrete
 from smcjax.priors import Gamma as GammaPrior
 from smcjax.priors import InverseGamma, Prior
 from smcjax.priors import Normal as NormalPrior

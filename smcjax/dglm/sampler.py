@@ -10,8 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from smcjax.annotations import Key, PyTree
-from smcjax.compiling import light_jit, older_emitters
+from smcjax.core.annotations import Key, PyTree
+from smcjax.core.compiling import light_jit, older_emitters
+from smcjax.core.inputs import as_key, require_choice, require_count
+from smcjax.core.loop import Checkpoint, Progress
+from smcjax.core.migration import StoredState, migrating
+from smcjax.core.platforms import known_paths
+from smcjax.core.printing import Printable, Summary
+from smcjax.core.pytrees import pytree, static
+from smcjax.core.status import Status, warn_if_failed
 from smcjax.dglm.filtering.centring import array_module
 from smcjax.dglm.guards import warn_if_prior_intrudes
 from smcjax.dglm.kernels import base, migration
@@ -23,16 +30,9 @@ from smcjax.dglm.labels import Numbers
 from smcjax.dglm.model import Model
 from smcjax.dglm.observations import Observations, as_observations, warn_if_rounded
 from smcjax.dglm.results.posterior import Posterior
-from smcjax.inputs import as_key, require_choice, require_count
-from smcjax.loop import Checkpoint, Progress
 from smcjax.mcmc import warn_if_not_mixed
 from smcjax.mcmc.driver import Chains, ChainState, Run, on_device
 from smcjax.mcmc.kernel import Clock, Kernel, Transition
-from smcjax.migration import StoredState, migrating
-from smcjax.platforms import known_paths
-from smcjax.printing import Printable, Summary
-from smcjax.pytrees import pytree, static
-from smcjax.status import Status, warn_if_failed
 
 Stored: TypeAlias = Literal["states", "initial_state", "final_state", "predictor", "mean"]
 STORABLE = get_args(Stored)

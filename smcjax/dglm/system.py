@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smcjax.core.inputs import concrete
+from smcjax.core.pytrees import pytree, static
 from smcjax.dglm.priors import Parameter, Prior
-from smcjax.inputs import concrete
 from smcjax.linalg import Array, dot, matvec
-from smcjax.pytrees import pytree, static
 
 Kind: TypeAlias = Literal[
     "level",

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from smcjax.annotations import PyTree
+from smcjax.core.annotations import PyTree
+from smcjax.core.platforms import by_platform
+from smcjax.core.pytrees import pytree, static
 from smcjax.dglm.system import Components, System
 from smcjax.linalg import matmul, matvec
-from smcjax.platforms import by_platform
-from smcjax.pytrees import pytree, static
 
 _MAX_DENSE = 4  # up to this order, a whole product fuses into one loop
 
 Recursion: TypeAlias = Callable[[], tuple]
-"""Gives a solver of `smcjax.scans` and its terms, but for the last: each step's carry from zero."""
+"""Gives a solver of `linalg.scans` and its terms, but for the last: each step's carry from zero."""
 
 
 class Sparsity(NamedTuple):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from smcjax.annotations import Key
+from smcjax.core.annotations import Key
 from smcjax.diffusion.grid import EulerStep
 from smcjax.diffusion.substeps import SubstepModel
 from smcjax.diffusion.sums import round_fairly, rounding_error

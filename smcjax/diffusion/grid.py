@@ -14,11 +14,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from numpy import typing as npt
 
-from smcjax.annotations import PyTree
+from smcjax.core.annotations import PyTree
+from smcjax.core.inputs import concrete, require_count
+from smcjax.core.pytrees import pytree, static
 from smcjax.diffusion.interpolation import Interpolation, covariates_at_nodes
 from smcjax.diffusion.times import STEP_SLACK, as_reals, as_times
-from smcjax.inputs import concrete, require_count
-from smcjax.pytrees import pytree, static
 
 _MAX_ENTRIES = 50_000_000
 

@@ -13,7 +13,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from smcjax.annotations import PyTree
+from smcjax.core.annotations import PyTree
 from smcjax.linalg import cholesky, invert_lower, matmul, matvec
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smcjax.annotations import PyTree
+from smcjax.core.annotations import PyTree
+from smcjax.core.inputs import concrete, require_choice
 from smcjax.diffusion.times import STEP_SLACK, as_reals, as_times
-from smcjax.inputs import concrete, require_choice
 
 Interpolation: TypeAlias = Literal["linear", "constant"]
 

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from smcjax.annotations import Key, PyTree, Scalar
+from smcjax.core.annotations import Key, PyTree, Scalar
 from smcjax.diffusion.grid import EulerStep
 from smcjax.diffusion.guide import brownian_shift
 from smcjax.diffusion.noise import Noise
 from smcjax.diffusion.substeps import GridModel, first_of, nan_unless_finite, step_seed, walk
 from smcjax.diffusion.sums import round_fairly, rounding_error
 from smcjax.linalg import dot
-from smcjax.model_checks import require_same_shapes
+from smcjax.model.checks import require_same_shapes
 
 # Kept apart, the Brownian motions vectorise over the particles, as a short row of them does not.
 _MAX_SEPARATE_MOTIONS = 8

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from smcjax.annotations import Scalar, Seed
-from smcjax.keys import key_at
-from smcjax.platforms import by_platform
-from smcjax.saddlepoint import polynomial
-from smcjax.threefry import counters, encrypt
+from smcjax.core.annotations import Scalar, Seed
+from smcjax.core.keys import key_at
+from smcjax.core.platforms import by_platform
+from smcjax.core.threefry import counters, encrypt
+from smcjax.stats.saddlepoint import polynomial
 
 # Taylor's series, which within ±π/2 are right to float32. XLA's own do not vectorise on a CPU.
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(7)]

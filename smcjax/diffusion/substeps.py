@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from smcjax.annotations import Key, PyTree, Scalar, Seed
+from smcjax.core.annotations import Key, PyTree, Scalar, Seed
+from smcjax.core.errors import RunWarning
+from smcjax.core.inputs import concrete
+from smcjax.core.jumps import Mark, follow, union
+from smcjax.core.keys import draw_seeds, key_at, with_generator
 from smcjax.diffusion.grid import EulerStep, TimeGrid
-from smcjax.errors import RunWarning
-from smcjax.inputs import concrete
-from smcjax.jumps import Mark, follow, union
-from smcjax.keys import draw_seeds, key_at, with_generator
 from smcjax.model import StateSpaceModel
-from smcjax.model_checks import require_same_shapes
+from smcjax.model.checks import require_same_shapes
 
 _Path = TypeVar("_Path")
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from smcjax.jumps import smooth
+from smcjax.core.jumps import smooth
 
 _GOLDEN_RATIO = np.uint32(0x9E3779B9)  # its fractional part, in units of 2^-32
 

@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smcjax.errors import RunWarning
-from smcjax.inputs import concrete
+from smcjax.core.errors import RunWarning
+from smcjax.core.inputs import concrete
 
 # Times read from a file are rounded, and a month of 20.0001 steps should not take 21.
 STEP_SLACK = 1e-3

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from smcjax.inputs import as_key, as_log_weights, concrete
-from smcjax.partition import pack, unpack
+from smcjax.core.inputs import as_key, as_log_weights, concrete
+from smcjax.core.partition import pack, unpack
 from smcjax.weights.thresholds import Threshold, apply_threshold, require_threshold
 
 

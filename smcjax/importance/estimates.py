@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from smcjax.inputs import PyTree, as_key, as_log_weights, concrete, require_count
-from smcjax.model_checks import require_scalar
-from smcjax.printing import Printable, Summary, shapes
-from smcjax.pytrees import any_element, leading, pytree, static
+from smcjax.core.inputs import PyTree, as_key, as_log_weights, concrete, require_count
+from smcjax.core.printing import Printable, Summary, shapes
+from smcjax.core.pytrees import any_element, leading, pytree, static
+from smcjax.core.status import Checked, RunWarning, Status, warn_if_failed
+from smcjax.model.checks import require_scalar
 from smcjax.sequential.records import Feature, features
-from smcjax.status import Checked, RunWarning, Status, warn_if_failed
 from smcjax.weights.pareto import pareto_limit, pareto_shape
 from smcjax.weights.summaries import normalise, summarise, weighted_mean
 from smcjax.weights.truncation import Truncation, require_truncation

@@ -6,21 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from smcjax.annotations import Key, PyTree, Series
-from smcjax.inputs import require_count
+from smcjax.core.annotations import Key, PyTree, Series
+from smcjax.core.inputs import require_count
+from smcjax.core.loop import Progress
+from smcjax.core.options import Generator
+from smcjax.core.pytrees import pytree, static, take
+from smcjax.core.status import Status, warn_if_failed
 from smcjax.local.methods import LocalMethod
 from smcjax.local.trials import KEEP, Trials
-from smcjax.loop import Progress
 from smcjax.model import Model
-from smcjax.options import Generator
-from smcjax.pytrees import pytree, static, take
 from smcjax.sequential.filter import ParticleFilter
 from smcjax.sequential.frames import Frame
 from smcjax.sequential.records import RecordLike
 from smcjax.sequential.results import FilterResult, Start
 from smcjax.sequential.selection import resample_if_due
 from smcjax.sequential.state import FilterState, Population
-from smcjax.status import Status, warn_if_failed
 from smcjax.weights.resampling import Resampler, draw_ancestors
 from smcjax.weights.schedules import Schedule, every, never
 from smcjax.weights.summaries import normalise, summarise, tangent_only

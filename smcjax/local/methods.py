@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from smcjax.inputs import require_count
+from smcjax.core.inputs import require_count
+from smcjax.core.platforms import by_platform
+from smcjax.core.pytrees import pytree, static, take
 from smcjax.local.trials import CHAIN_START, PARENT, Draws, Trials
 from smcjax.model import DynamicSystem
-from smcjax.platforms import by_platform
-from smcjax.pytrees import pytree, static, take
 from smcjax.weights.resampling import Resampler, draw_ancestors
 from smcjax.weights.summaries import summarise
 

@@ -11,9 +11,9 @@ from jax import lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from smcjax.inputs import PyTree, as_function
-from smcjax.model_checks import require_same_shapes
-from smcjax.pytrees import mixed, pytree
+from smcjax.core.inputs import PyTree, as_function
+from smcjax.core.pytrees import mixed, pytree
+from smcjax.model.checks import require_same_shapes
 from smcjax.sequential.records import Averaging, History, Moments, Record, moments
 from smcjax.sequential.results import Start, as_usable_streams
 from smcjax.weights.summaries import weighted_mean

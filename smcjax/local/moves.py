@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 
-from smcjax.inputs import PyTree, as_function, as_key, require_count
-from smcjax.keys import draw_seeds, key_at, with_generator
+from smcjax.core.inputs import PyTree, as_function, as_key, require_count
+from smcjax.core.keys import draw_seeds, key_at, with_generator
+from smcjax.core.partition import Packed
+from smcjax.core.pytrees import any_element, pytree, take
 from smcjax.model import DynamicSystem, Model, Step, Wrapper
-from smcjax.model_checks import as_state
-from smcjax.partition import Packed
-from smcjax.pytrees import any_element, pytree, take
+from smcjax.model.checks import as_state
 from smcjax.sequential.adapters import as_system
 from smcjax.sequential.results import Start, WeightedStreams, as_usable_streams
 from smcjax.weights.resampling import Resampler, draw_ancestors, require_resampler

@@ -10,16 +10,16 @@ from jax import lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from smcjax.inputs import PyTree, as_function, concrete, require_count
+from smcjax.core.inputs import PyTree, as_function, concrete, require_count
+from smcjax.core.platforms import while_in_rounds
+from smcjax.core.pytrees import mixed, pytree, take
+from smcjax.core.status import Status
 from smcjax.local.methods import LocalMethod
 from smcjax.local.trials import Draws, Trials
 from smcjax.model import DynamicSystem, defines
-from smcjax.model_checks import require_scalar
-from smcjax.platforms import while_in_rounds
-from smcjax.pytrees import mixed, pytree, take
+from smcjax.model.checks import require_scalar
 from smcjax.sequential.adapters import fill_missing
 from smcjax.sequential.origins import shift
-from smcjax.status import Status
 from smcjax.weights.cumulative import prefix
 from smcjax.weights.resampling import Resampler
 from smcjax.weights.thresholds import apply_threshold

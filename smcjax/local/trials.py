@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from smcjax.annotations import PyTree
-from smcjax.keys import draw_seeds, key_at
-from smcjax.pytrees import take
+from smcjax.core.annotations import PyTree
+from smcjax.core.keys import draw_seeds, key_at
+from smcjax.core.pytrees import take
 from smcjax.sequential.selection import FirstStage, first_stage
 from smcjax.sequential.state import EXTEND, FilterState
 from smcjax.sequential.streams import Propagator, Streams, reported_status

@@ -1,4 +1,4 @@
-"""Posterior draws and their diagnostics."""
+"""Markov chains: the one driver, its kernels, and posterior draws with their diagnostics."""
 
 from smcjax.mcmc.diagnostics import (
     effective_draws,

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from smcjax.annotations import Key
+from smcjax.core.annotations import Key
+from smcjax.core.metropolis import accepts_at, log_ratio
+from smcjax.core.pytrees import select
 from smcjax.mcmc.walk import WALK_ACCEPTANCE
-from smcjax.metropolis import accepts_at, log_ratio
-from smcjax.pytrees import select
 
 
 class Walked(NamedTuple):

@@ -16,10 +16,10 @@ from jax import lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from smcjax.annotations import Key, PyTree
-from smcjax.compiling import is_traced, jit_with
-from smcjax.keys import draw_seeds, key_at
-from smcjax.loop import (
+from smcjax.core.annotations import Key, PyTree
+from smcjax.core.compiling import is_traced, jit_with
+from smcjax.core.keys import draw_seeds, key_at
+from smcjax.core.loop import (
     Checkpoint,
     Progress,
     load_checkpoint,
@@ -28,10 +28,10 @@ from smcjax.loop import (
     run_loop,
     takes_gpu_paths,
 )
+from smcjax.core.pytrees import is_key, pytree, select, static
+from smcjax.core.refusals import refuse_gradient
+from smcjax.core.status import Status, first_failure
 from smcjax.mcmc.kernel import Clock, Kernel, Transition
-from smcjax.pytrees import is_key, pytree, select, static
-from smcjax.refusals import refuse_gradient
-from smcjax.status import Status, first_failure
 
 # A block holds at most so many draws and bytes, after which the host takes them.
 _BLOCK_DRAWS, _BLOCK_BYTES = 1024, 2**22

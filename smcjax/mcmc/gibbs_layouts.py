@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smcjax.annotations import PyTree
-from smcjax.loop import Checkpoint
+from smcjax.core.annotations import PyTree
+from smcjax.core.loop import Checkpoint
+from smcjax.core.migration import Earlier, migrating
 from smcjax.mcmc.driver import Chains, Run
 from smcjax.mcmc.gibbs_sweep import Path, State, walked_columns
-from smcjax.migration import Earlier, migrating
 
 
 class FirstCounts(NamedTuple):

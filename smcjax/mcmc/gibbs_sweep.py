@@ -10,20 +10,20 @@ from jax import lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from smcjax.annotations import Key, PyTree, Scalar
-from smcjax.keys import fast_key, key_at
+from smcjax.core.annotations import Key, PyTree, Scalar
+from smcjax.core.keys import fast_key, key_at
+from smcjax.core.pytrees import any_element, leaf_name, mixed, pytree, select, static, take
+from smcjax.core.status import Status, first_failure
+from smcjax.mcmc.conditional import DrawnPath, PathMethod, draw_path
 from smcjax.mcmc.coordinate_walk import tuned_steps, walk_by_coordinate
 from smcjax.mcmc.kernel import Clock, Kernel, Transition, tuning_weights
 from smcjax.model import require_methods, unwrap
-from smcjax.model_checks import require_scalar
+from smcjax.model.checks import require_scalar
 from smcjax.parameters.models import Models
 from smcjax.parameters.space import Space
-from smcjax.pytrees import any_element, leaf_name, mixed, pytree, select, static, take
-from smcjax.samplers.conditional import DrawnPath, PathMethod, draw_path
 from smcjax.sequential.adapters import Bootstrap
 from smcjax.sequential.origins import shift
 from smcjax.sequential.prepare import Prepared
-from smcjax.status import Status, first_failure
 
 _PARTICLES_FOR_A_START = 256
 # A pass over the parameters costs little beside a filter.

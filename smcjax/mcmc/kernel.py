@@ -5,7 +5,7 @@ from typing import Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from smcjax.annotations import Key, PyTree
+from smcjax.core.annotations import Key, PyTree
 
 _Target = TypeVar("_Target")
 _Outcome = TypeVar("_Outcome")

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from smcjax.annotations import PyTree
-from smcjax.collapse import Weighted
-from smcjax.inputs import concrete
+from smcjax.core.annotations import PyTree
+from smcjax.core.inputs import concrete
+from smcjax.core.printing import Summary, shapes
+from smcjax.core.pytrees import pytree
 from smcjax.mcmc.posterior import Posterior
-from smcjax.printing import Summary, shapes
-from smcjax.pytrees import pytree
 from smcjax.sequential.results import ForecastStart, WeightedStreams
+from smcjax.weights.collapse import Weighted
 
 
 class LastStates(NamedTuple):

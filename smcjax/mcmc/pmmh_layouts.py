@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smcjax.annotations import PyTree
-from smcjax.keys import key_at
-from smcjax.loop import Checkpoint
+from smcjax.core.annotations import PyTree
+from smcjax.core.keys import key_at
+from smcjax.core.loop import Checkpoint
+from smcjax.core.migration import Earlier, StoredState, migrating
 from smcjax.mcmc.driver import Chains, Run
 from smcjax.mcmc.pseudo_marginal import State
 from smcjax.mcmc.random_walk import RandomWalk
-from smcjax.migration import Earlier, StoredState, migrating
 
 _OTHER_SETTINGS = "The checkpoint is of a pmmh run with other settings. Start a new one."
 

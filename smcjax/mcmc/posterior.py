@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from smcjax.inputs import PyTree, concrete
+from smcjax.core.inputs import PyTree, concrete
+from smcjax.core.printing import Printable, Summary, shapes, summary_of
+from smcjax.core.pytrees import leaf_name, pytree
+from smcjax.core.status import Checked, RunWarning
 from smcjax.mcmc import diagnostics
-from smcjax.printing import Printable, Summary, shapes, summary_of
-from smcjax.pytrees import leaf_name, pytree
-from smcjax.status import Checked, RunWarning
 
 _MAX_R_HAT = 1.05
 _MIN_EFFECTIVE_DRAWS = 100

@@ -9,21 +9,21 @@ import numpy as np
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from smcjax.annotations import Key, PyTree, Scalar
-from smcjax.compiling import is_traced
-from smcjax.inference.estimate import Likelihood
-from smcjax.inference.samplers import Run
-from smcjax.inference.scales import measure_scales, scales_from
-from smcjax.keys import key_at
-from smcjax.loop import map_from_host
+from smcjax.core.annotations import Key, PyTree, Scalar
+from smcjax.core.compiling import is_traced
+from smcjax.core.keys import key_at
+from smcjax.core.loop import map_from_host
+from smcjax.core.metropolis import acceptance_probability, accepts_at, log_ratio
+from smcjax.core.pytrees import pytree, select, static, take
 from smcjax.mcmc.driver import Chains, ChainState
 from smcjax.mcmc.kernel import Clock, Kernel, Transition
 from smcjax.mcmc.particle_posterior import LastStates
 from smcjax.mcmc.random_walk import RandomWalk
-from smcjax.metropolis import acceptance_probability, accepts_at, log_ratio
+from smcjax.parameters.bound_sampler import Run
 from smcjax.parameters.runs import affected_terms, prior_at, run_unit
+from smcjax.parameters.scales import measure_scales, scales_from
 from smcjax.parameters.target import Target
-from smcjax.pytrees import pytree, select, static, take
+from smcjax.sequential.gradients.likelihood import Likelihood
 from smcjax.sequential.origins import shift
 from smcjax.sequential.records import trace_paths
 

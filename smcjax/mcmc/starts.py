@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smcjax.annotations import PyTree
-from smcjax.compiling import is_traced
-from smcjax.inference.parameters import named_leaves
-from smcjax.inputs import concrete, require_count
+from smcjax.core.annotations import PyTree
+from smcjax.core.compiling import is_traced
+from smcjax.core.inputs import concrete, require_count
+from smcjax.parameters.arguments import named_leaves
 from smcjax.parameters.space import Space
 
 

@@ -12,15 +12,15 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
-from smcjax.inputs import PyTree, as_partial, require_count
-from smcjax.jumps import inner_programs
-from smcjax.loop import Checkpoint, Progress, run_loop
-from smcjax.migration import StoredState, migrating, restored
+from smcjax.core.inputs import PyTree, as_partial, require_count
+from smcjax.core.jumps import inner_programs
+from smcjax.core.loop import Checkpoint, Progress, run_loop
+from smcjax.core.migration import StoredState, migrating, restored
+from smcjax.core.partition import is_numeric, pack, unpack
+from smcjax.core.platforms import size_by_platform
+from smcjax.core.pytrees import is_key, pytree, static, take
+from smcjax.core.status import Checked, warn_if_failed
 from smcjax.parallel.devices import AXIS, device_mesh
-from smcjax.partition import is_numeric, pack, unpack
-from smcjax.platforms import size_by_platform
-from smcjax.pytrees import is_key, pytree, static, take
-from smcjax.status import Checked, warn_if_failed
 
 # The size of the largest array in a chunk: within cache on a CPU, and enough to fill a GPU.
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**21, 2**28

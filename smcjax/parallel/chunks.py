@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from smcjax.annotations import PyTree
-from smcjax.inputs import require_count
-from smcjax.pytrees import take
+from smcjax.core.annotations import PyTree
+from smcjax.core.inputs import require_count
+from smcjax.core.pytrees import take
 
 
 def as_chunk_size(chunk_size: int | None) -> int | None:

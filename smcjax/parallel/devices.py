@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from smcjax.inputs import PyTree
+from smcjax.core.inputs import PyTree
 
 AXIS = "smcjax"
 

@@ -9,8 +9,11 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from smcjax.annotations import Key, PyTree, Series
-from smcjax.inference.panels import (
+from smcjax.core.annotations import Key, PyTree, Series
+from smcjax.core.inputs import as_function
+from smcjax.core.pytrees import mixed, pytree
+from smcjax.model import Model
+from smcjax.parameters.panels import (
     Panel,
     PanelModel,
     map_units,
@@ -18,10 +21,7 @@ from smcjax.inference.panels import (
     unit_inputs,
     validate_units,
 )
-from smcjax.inputs import as_function
-from smcjax.model import Model
 from smcjax.parameters.space import Space
-from smcjax.pytrees import mixed, pytree
 from smcjax.sequential.origins import Data, can_recentre
 from smcjax.sequential.prepare import Prepared, prepare
 

@@ -3,11 +3,11 @@
 import inspect
 from collections.abc import Mapping
 
-from smcjax.annotations import PyTree
-from smcjax.inference.estimate import estimate
-from smcjax.inference.samplers import Sampler
-from smcjax.options import OptionError, keyword_only, require_known, without_idle
+from smcjax.core.annotations import PyTree
+from smcjax.core.options import OptionError, keyword_only, require_known, without_idle
+from smcjax.parameters.bound_sampler import Sampler
 from smcjax.sequential.filter import ParticleFilter
+from smcjax.sequential.gradients.likelihood import estimate
 
 # These only add to a run's result, of which the likelihood and the status alone are kept.
 _REPORTS = ("record", "standard_error")

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from smcjax.annotations import Key, Scalar
-from smcjax.inference.estimate import Likelihood
-from smcjax.inference.samplers import Estimated, Run
-from smcjax.platforms import bounded_for
+from smcjax.core.annotations import Key, Scalar
+from smcjax.core.platforms import bounded_for
+from smcjax.parameters.bound_sampler import Estimated, Run
+from smcjax.sequential.gradients.likelihood import Likelihood
 
 if TYPE_CHECKING:
     from smcjax.parameters.target import Target

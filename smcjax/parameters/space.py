@@ -11,9 +11,13 @@ import numpy as np
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from smcjax.annotations import Key, PyTree, Scalar
-from smcjax.compiling import is_traced, light_jit
-from smcjax.inference.parameters import (
+from smcjax.core.annotations import Key, PyTree, Scalar
+from smcjax.core.compiling import is_traced, light_jit
+from smcjax.core.inputs import as_function, concrete
+from smcjax.core.keys import draw_seeds, key_at
+from smcjax.core.pytrees import mixed, pytree, static, take
+from smcjax.parallel.chunks import map_in_chunks
+from smcjax.parameters.arguments import (
     Bounds,
     as_constant,
     as_floats,
@@ -25,13 +29,9 @@ from smcjax.inference.parameters import (
     named_leaves,
     names_under,
 )
-from smcjax.inference.transforms import Transform, array_library
-from smcjax.inputs import as_function, concrete
-from smcjax.keys import draw_seeds, key_at
-from smcjax.parallel.chunks import map_in_chunks
+from smcjax.parameters.supports import Supports
+from smcjax.parameters.transforms import Transform, array_library
 from smcjax.priors.joint import JointPrior, holds_priors
-from smcjax.pytrees import mixed, pytree, static, take
-from smcjax.samplers.coordinates import Supports
 
 
 @pytree

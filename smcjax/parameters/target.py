@@ -9,25 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from smcjax.annotations import Key, PyTree, Scalar, Series
-from smcjax.inference.estimate import Likelihood, estimate
-from smcjax.inference.panels import Panel, PanelModel
-from smcjax.inference.parameters import Bounds
-from smcjax.inference.samplers import BoundSampler, Sampler
-from smcjax.inputs import as_key, concrete
+from smcjax.core.annotations import Key, PyTree, Scalar, Series
+from smcjax.core.inputs import as_key, concrete
+from smcjax.core.printing import Printable, Summary
+from smcjax.core.pytrees import pytree, select
+from smcjax.core.status import Status, warn_if_failed
+from smcjax.parameters.arguments import Bounds
+from smcjax.parameters.bound_sampler import BoundSampler, Sampler
 from smcjax.parameters.models import Models, num_units_of
 from smcjax.parameters.options import checked_options
+from smcjax.parameters.panels import Panel, PanelModel
 from smcjax.parameters.runs import prior_at, result_shapes, run_each
 from smcjax.parameters.space import Space
-from smcjax.printing import Printable, Summary
-from smcjax.pytrees import pytree, select
 from smcjax.sequential.engine import Engine
 from smcjax.sequential.filter import ParticleFilter
 from smcjax.sequential.filter_runs import particle_filter
+from smcjax.sequential.gradients.likelihood import Likelihood, estimate
 from smcjax.sequential.prepare import prepare
 from smcjax.sequential.results import StepInfo
 from smcjax.sequential.state import FilterState
-from smcjax.status import Status, warn_if_failed
 
 _MOST_LABELS = 12
 

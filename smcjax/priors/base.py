@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from smcjax.annotations import Key, PyTree
-from smcjax.inputs import concrete
-from smcjax.pytrees import mixed, pytree
+from smcjax.core.annotations import Key, PyTree
+from smcjax.core.inputs import concrete
+from smcjax.core.pytrees import mixed, pytree
 
 Support: TypeAlias = tuple[ArrayLike, ArrayLike]
 """An open interval (low, high), with an infinity for a side that has no bound."""

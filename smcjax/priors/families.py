@@ -11,10 +11,10 @@ from jax import lax
 from jax.scipy.special import betaln, gammaln
 from jax.typing import ArrayLike
 
-from smcjax.annotations import Key
-from smcjax.inputs import concrete
+from smcjax.core.annotations import Key
+from smcjax.core.inputs import concrete
+from smcjax.core.pytrees import pytree
 from smcjax.priors.base import Prior, Support
-from smcjax.pytrees import pytree
 
 _LOG_ROOT_TAU = 0.5 * math.log(math.tau)
 _ANY_SIGN = ("mean", "location", "low")

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import DictKey, GetAttrKey, KeyPath
 
-from smcjax.annotations import Key, PyTree, Scalar
+from smcjax.core.annotations import Key, PyTree, Scalar
+from smcjax.core.pytrees import leaf_name, mixed, pytree
 from smcjax.priors.base import Prior, Support, as_prior, is_prior
-from smcjax.pytrees import leaf_name, mixed, pytree
 
 
 @pytree

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from smcjax.annotations import Key
-from smcjax.inputs import concrete
+from smcjax.core.annotations import Key
+from smcjax.core.inputs import concrete
+from smcjax.core.pytrees import pytree, static
 from smcjax.priors.base import Distribution, Prior, Support, as_prior, is_prior
 from smcjax.priors.families import inside
-from smcjax.pytrees import pytree, static
 
 
 @pytree

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
-from smcjax.annotations import Key
-from smcjax.inputs import as_key
-from smcjax.jumps import smooth
+from smcjax.core.annotations import Key
+from smcjax.core.inputs import as_key
+from smcjax.core.jumps import smooth
 from smcjax.random.arguments import Shape, as_parameters
 from smcjax.random.quantiles import HUGE_SHAPE, gamma_factors, num_gamma_uniforms
 from smcjax.random.uniforms import Uniform, draw_uniforms

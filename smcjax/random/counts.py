@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from smcjax.annotations import Key
-from smcjax.errors import RunWarning
-from smcjax.inputs import as_key, concrete
-from smcjax.jumps import discrete
+from smcjax.core.annotations import Key
+from smcjax.core.errors import RunWarning
+from smcjax.core.inputs import as_key, concrete
+from smcjax.core.jumps import discrete
 from smcjax.random.arguments import Shape, as_floats, as_parameters
 from smcjax.random.continuous import unit_gamma_from
 from smcjax.random.quantiles import (
@@ -29,7 +29,7 @@ from smcjax.random.routes import (
     weighted_routes,
 )
 from smcjax.random.uniforms import draw_uniforms, seed_of
-from smcjax.saddlepoint import is_count
+from smcjax.stats.saddlepoint import is_count
 
 _MAX_WRITTEN_OUT = 8
 # Probabilities that were printed to a few digits still pass for summing to 1.

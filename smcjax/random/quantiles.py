@@ -15,10 +15,10 @@ import numpy as np
 from jax import lax
 
 from smcjax import stats
-from smcjax.platforms import by_platform
+from smcjax.core.platforms import by_platform
 from smcjax.random.series import binomial_series, log_gamma_series
 from smcjax.random.uniforms import Uniform
-from smcjax.saddlepoint import polynomial
+from smcjax.stats.saddlepoint import polynomial
 
 # From this mean on, the binomial series has the distribution function right to 6e-8, and from the
 # second on to 1e-16. Below the first, the masses are summed, in blocks.

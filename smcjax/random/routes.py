@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from smcjax.annotations import Seed
-from smcjax.jumps import discrete
+from smcjax.core.annotations import Seed
+from smcjax.core.jumps import discrete
 from smcjax.random.quantiles import binomial_quantile, nan_unless, signed_chance
 from smcjax.random.uniforms import uniforms_at
-from smcjax.saddlepoint import is_count
+from smcjax.stats.saddlepoint import is_count
 
 # A binomial with so many trials and a rare success is a Poisson, in either precision.
 _CROWD = 2.0**64

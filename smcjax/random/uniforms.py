@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
 
-from smcjax.annotations import Key, Seed
+from smcjax.core.annotations import Key, Seed
+from smcjax.core.threefry import counters, encrypt, join
 from smcjax.random.series import normal_argument, normal_series
-from smcjax.saddlepoint import polynomial
-from smcjax.threefry import counters, encrypt, join
+from smcjax.stats.saddlepoint import polynomial
 
 # The types of threefry and philox keys, JAX's and ours. Other kinds supply their own bits.
 _TWO_WORD_KEYS = "key<fry", "key<phx4"

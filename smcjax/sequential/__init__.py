@@ -1,1 +1,1 @@
-"""The particle filter and rejection control."""
+"""Weighted particles that grow a step at a time: `prepare`, the engine and the filters."""

@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from smcjax.annotations import Key, PyTree, Scalar
+from smcjax.core.annotations import Key, PyTree, Scalar
+from smcjax.core.pytrees import pytree, select, static
 from smcjax.model import (
     DynamicSystem,
     Model,
@@ -20,14 +21,13 @@ from smcjax.model import (
     require_methods,
     unwrap,
 )
-from smcjax.model_checks import (
+from smcjax.model.checks import (
     as_state,
     needs_promotion,
     require_pytree,
     require_same_shapes,
     require_scalar,
 )
-from smcjax.pytrees import pytree, select, static
 
 
 def bootstrap(model: StateSpaceModel) -> DynamicSystem:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from smcjax.keys import key_at
-from smcjax.platforms import by_platform
+from smcjax.core.keys import key_at
+from smcjax.core.platforms import by_platform
 from smcjax.weights.cumulative import positions
 from smcjax.weights.resampling import Resampler, draw_ancestors
 

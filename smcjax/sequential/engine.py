@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 
-from smcjax.annotations import Key, PyTree, Scalar
-from smcjax.collapse import first_collapse, has_dwindled
-from smcjax.compiling import light_jit
-from smcjax.keys import draw_seeds
-from smcjax.loop import Progress, run_loop
-from smcjax.pytrees import mixed, pytree, static
+from smcjax.core.annotations import Key, PyTree, Scalar
+from smcjax.core.compiling import light_jit
+from smcjax.core.keys import draw_seeds
+from smcjax.core.loop import Progress, run_loop
+from smcjax.core.pytrees import mixed, pytree, static
+from smcjax.core.status import Status
+from smcjax.core.tally import Tally
 from smcjax.sequential.genealogy import Genealogy
 from smcjax.sequential.origins import Data
 from smcjax.sequential.prepare import Prepared
@@ -22,8 +23,7 @@ from smcjax.sequential.records import History, errors_of
 from smcjax.sequential.results import FilterResult, StepInfo, WeightedStreams, common_fields
 from smcjax.sequential.state import START, FilterState, Population
 from smcjax.sequential.streams import Propagator, Streams
-from smcjax.status import Status
-from smcjax.tally import Tally
+from smcjax.weights.collapse import first_collapse, has_dwindled
 from smcjax.weights.resampling import SORTED
 from smcjax.weights.summaries import normalise, summarise
 

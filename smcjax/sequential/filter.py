@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from smcjax.annotations import Key, PyTree, Series
-from smcjax.collapse import first_collapse, has_collapsed
-from smcjax.inputs import as_function, as_key, require_count
-from smcjax.loop import Progress
+from smcjax.core.annotations import Key, PyTree, Series
+from smcjax.core.inputs import as_function, as_key, require_count
+from smcjax.core.loop import Progress
+from smcjax.core.options import Generator
+from smcjax.core.partition import unpack
+from smcjax.core.printing import Printable, Summary
+from smcjax.core.pytrees import mixed, pytree, restore_fields, static
+from smcjax.core.status import as_status
 from smcjax.model import Model
-from smcjax.options import Generator
-from smcjax.partition import unpack
-from smcjax.printing import Printable, Summary
-from smcjax.pytrees import mixed, pytree, restore_fields, static
 from smcjax.sequential import online
 from smcjax.sequential.adapters import adapter_of
 from smcjax.sequential.engine import Engine, Mutate, Select, StageOptions
@@ -28,7 +28,7 @@ from smcjax.sequential.results import FilterResult, Start, StepInfo, WeightedStr
 from smcjax.sequential.selection import first_stage, resample_if_due
 from smcjax.sequential.state import EXTEND, FilterState, Population
 from smcjax.sequential.streams import Propagator, Streams, reported_status, reweigh
-from smcjax.status import as_status
+from smcjax.weights.collapse import first_collapse, has_collapsed
 from smcjax.weights.resampling import Resampler, require_resampler
 from smcjax.weights.schedules import DEFAULT_SCHEDULE, Schedule, require_schedule
 from smcjax.weights.summaries import summarise

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import jax
 
-from smcjax.annotations import Key, Series
-from smcjax.loop import Progress
+from smcjax.core.annotations import Key, Series
+from smcjax.core.loop import Progress
+from smcjax.core.options import Generator
+from smcjax.core.status import warn_if_failed
 from smcjax.model import Model
-from smcjax.options import Generator
 from smcjax.sequential.filter import ParticleFilter
 from smcjax.sequential.records import RecordLike
 from smcjax.sequential.results import FilterResult, Start
-from smcjax.status import warn_if_failed
 from smcjax.weights.resampling import Resampler
 from smcjax.weights.schedules import DEFAULT_SCHEDULE, Schedule
 from smcjax.weights.truncation import Truncation

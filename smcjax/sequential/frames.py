@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from smcjax.annotations import Indices, PyTree, Series
-from smcjax.covariates import Coverage
+from smcjax.core.annotations import Indices, PyTree, Series
+from smcjax.core.pytrees import any_element
 from smcjax.model import DynamicSystem
-from smcjax.pytrees import any_element
+from smcjax.model.covariates import Coverage
 from smcjax.sequential.origins import Data, centre, shift
 from smcjax.sequential.prepare import prepare_row
 from smcjax.sequential.state import START, FilterState

@@ -19,8 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from smcjax.annotations import Indices, Particles, PyTree, Scalar
-from smcjax.pytrees import is_key, leading, take
+from smcjax.core.annotations import Indices, Particles, PyTree, Scalar
+from smcjax.core.pytrees import is_key, leading, take
 from smcjax.weights.cumulative import prefix
 from smcjax.weights.summaries import weighted_moments
 

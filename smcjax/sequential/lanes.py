@@ -12,12 +12,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from smcjax.annotations import PyTree
-from smcjax.keys import key_at
-from smcjax.platforms import while_in_rounds
-from smcjax.pytrees import select, take
+from smcjax.core.annotations import PyTree
+from smcjax.core.keys import key_at
+from smcjax.core.platforms import while_in_rounds
+from smcjax.core.pytrees import select, take
+from smcjax.core.status import Status
 from smcjax.sequential.streams import Propagator, Streams, reported_status, reweigh
-from smcjax.status import Status
 from smcjax.weights.cumulative import positions, prefix
 from smcjax.weights.thresholds import apply_threshold
 from smcjax.weights.truncation import log_increments

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smcjax.annotations import Key, PyTree
-from smcjax.covariates import Coverage
-from smcjax.inputs import checked_observation, concrete, rounded_off
+from smcjax.core.annotations import Key, PyTree
+from smcjax.core.inputs import checked_observation, concrete, rounded_off
+from smcjax.core.partition import Packed, partition
 from smcjax.model import DynamicSystem, Model, rewrap, unwrap
-from smcjax.model_checks import explaining_traced_values
-from smcjax.partition import Packed, partition
+from smcjax.model.checks import explaining_traced_values
+from smcjax.model.covariates import Coverage
 from smcjax.sequential.engine import first_state, through_stages
 from smcjax.sequential.frames import ready_for, with_anchor
 from smcjax.sequential.origins import Data, can_recentre

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from smcjax.annotations import PyTree, Scalar, Series
-from smcjax.inputs import split_series
+from smcjax.core.annotations import PyTree, Scalar, Series
+from smcjax.core.inputs import split_series
+from smcjax.core.pytrees import mixed, pytree, take
 from smcjax.model import DynamicSystem, Model, defines, rewrap, unwrap
-from smcjax.pytrees import mixed, pytree, take
 from smcjax.sequential.adapters import adapter_of, as_system
 
 

@@ -13,12 +13,12 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from smcjax.annotations import Particles, PyTree, Series
-from smcjax.compiling import in_trace, is_traced
-from smcjax.errors import USE_FLOAT64, RunWarning, warn_caller
+from smcjax.core.annotations import Particles, PyTree, Series
+from smcjax.core.compiling import in_trace, is_traced
+from smcjax.core.errors import USE_FLOAT64, RunWarning, warn_caller
+from smcjax.core.partition import Packed
+from smcjax.core.pytrees import is_key
 from smcjax.model import Model, unwrap
-from smcjax.partition import Packed
-from smcjax.pytrees import is_key
 from smcjax.sequential.adapters import as_system
 
 _NUM_TRIALS, _MOST_STEPS = 32, 1000

@@ -6,20 +6,20 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from smcjax.annotations import Key, Particles, PyTree, Scalar, Series
-from smcjax.covariates import Coverage
-from smcjax.inputs import concrete
+from smcjax.core.annotations import Key, Particles, PyTree, Scalar, Series
+from smcjax.core.inputs import concrete
+from smcjax.core.pytrees import mixed, pytree, static
 from smcjax.model import DynamicSystem, Model, Wrapper, defines
-from smcjax.model_checks import (
+from smcjax.model.checks import (
     TrialStep,
     checked_step,
     explaining_traced_values,
     inspect_step,
     require_same_shapes,
 )
-from smcjax.pytrees import mixed, pytree, static
+from smcjax.model.covariates import Coverage
 from smcjax.sequential.adapters import Promoted, as_system
-from smcjax.sequential.differentiability import refusing_wrong_gradients
+from smcjax.sequential.gradients.guard import refusing_wrong_gradients
 from smcjax.sequential.origins import Centred, Data, centre
 from smcjax.sequential.precision import warn_if_too_coarse
 

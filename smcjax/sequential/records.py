@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from smcjax.annotations import LogWeights, Particles, PyTree, TreeStructure
-from smcjax.inputs import require_between, require_count
-from smcjax.pytrees import mixed, pytree, static, take
+from smcjax.core.annotations import LogWeights, Particles, PyTree, TreeStructure
+from smcjax.core.inputs import require_between, require_count
+from smcjax.core.pytrees import mixed, pytree, static, take
 from smcjax.weights.summaries import weighted_moments, weighted_quantile
 
 Feature: TypeAlias = Callable[[PyTree], PyTree] | None

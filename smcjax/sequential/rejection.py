@@ -7,17 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from smcjax.annotations import Key, PyTree, Series
-from smcjax.collapse import Weighted, first_collapse, has_collapsed
-from smcjax.errors import warn_caller
-from smcjax.inputs import as_key, require_count
-from smcjax.keys import draw_seeds, key_at
+from smcjax.core.annotations import Key, PyTree, Series
+from smcjax.core.errors import warn_caller
+from smcjax.core.inputs import as_key, require_count
+from smcjax.core.keys import draw_seeds, key_at
+from smcjax.core.options import Generator
+from smcjax.core.platforms import size_by_platform
+from smcjax.core.printing import Printable, Summary
+from smcjax.core.pytrees import mixed, pytree, static, take
+from smcjax.core.refusals import refuse_gradient
+from smcjax.core.status import Status
+from smcjax.core.tally import Tallied, Tally
 from smcjax.model import Model
-from smcjax.options import Generator
-from smcjax.platforms import size_by_platform
-from smcjax.printing import Printable, Summary
-from smcjax.pytrees import mixed, pytree, static, take
-from smcjax.refusals import refuse_gradient
 from smcjax.sequential.adapters import is_auxiliary
 from smcjax.sequential.lanes import Attempts, Stepper, refill
 from smcjax.sequential.origins import shift
@@ -25,8 +26,7 @@ from smcjax.sequential.prepare import prepare
 from smcjax.sequential.records import History, RecordLike, keeps_nothing
 from smcjax.sequential.results import StepInfo
 from smcjax.sequential.streams import Propagator, Streams
-from smcjax.status import Status
-from smcjax.tally import Tallied, Tally
+from smcjax.weights.collapse import Weighted, first_collapse, has_collapsed
 from smcjax.weights.cumulative import Fixed, cumulative_odds, draw_parents
 from smcjax.weights.schedules import DEFAULT_SCHEDULE, Schedule, require_schedule
 from smcjax.weights.summaries import normalise, summarise

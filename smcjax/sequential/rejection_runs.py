@@ -8,20 +8,20 @@ import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 
-from smcjax.annotations import Key, PyTree, Series
-from smcjax.inputs import as_key
-from smcjax.loop import Progress, half_of, run_loop
+from smcjax.core.annotations import Key, PyTree, Series
+from smcjax.core.inputs import as_key
+from smcjax.core.loop import Progress, half_of, run_loop
+from smcjax.core.options import Generator
+from smcjax.core.pytrees import take
+from smcjax.core.refusals import refuse_gradient
+from smcjax.core.status import warn_if_failed
+from smcjax.core.tally import failure_value
 from smcjax.model import Model
-from smcjax.options import Generator
-from smcjax.pytrees import take
-from smcjax.refusals import refuse_gradient
 from smcjax.sequential.prepare import prepare
 from smcjax.sequential.records import Feature, RecordLike, as_record, features
 from smcjax.sequential.rejection import EXTEND, START, RejectionControl, RejectionState
 from smcjax.sequential.results import RejectionResult, StepInfo, common_fields
 from smcjax.sequential.streams import Propagator, Streams
-from smcjax.status import warn_if_failed
-from smcjax.tally import failure_value
 from smcjax.weights.schedules import DEFAULT_SCHEDULE, Schedule, Timetable
 from smcjax.weights.thresholds import Threshold, fixed_thresholds
 

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from smcjax.annotations import LogWeights, Particles, PerStep, PyTree, Scalar
-from smcjax.collapse import Weighted
-from smcjax.errors import RunWarning
-from smcjax.inputs import concrete, require_usable_weights
-from smcjax.options import Generator
-from smcjax.printing import Printable, Summary
-from smcjax.pytrees import pytree, static
+from smcjax.core.annotations import LogWeights, Particles, PerStep, PyTree, Scalar
+from smcjax.core.errors import RunWarning
+from smcjax.core.inputs import concrete, require_usable_weights
+from smcjax.core.options import Generator
+from smcjax.core.printing import Printable, Summary
+from smcjax.core.pytrees import pytree, static
+from smcjax.core.status import Checked, Status
+from smcjax.core.tally import failure_value
 from smcjax.sequential.records import Feature, History, features
 from smcjax.sequential.streams import Propagator
-from smcjax.status import Checked, Status
-from smcjax.tally import failure_value
+from smcjax.weights.collapse import Weighted
 from smcjax.weights.summaries import weighted_mean
 
 if TYPE_CHECKING:

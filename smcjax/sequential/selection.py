@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from smcjax.annotations import Indices, LogWeights, PyTree, Scalar
+from smcjax.core.annotations import Indices, LogWeights, PyTree, Scalar
+from smcjax.core.status import Status, as_status
 from smcjax.model import defines
 from smcjax.sequential.ancestors import ancestors_if_due
 from smcjax.sequential.frames import Frame
 from smcjax.sequential.state import SELECT, FilterState, Population
 from smcjax.sequential.streams import Propagator, Streams, reweigh
-from smcjax.status import Status, as_status
 from smcjax.weights.resampling import Resampler
 from smcjax.weights.schedules import Schedule
 from smcjax.weights.summaries import summarise, tangent_only, with_tangent

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from smcjax.annotations import Key, PyTree, Scalar
-from smcjax.inputs import as_key, require_count
+from smcjax.core.annotations import Key, PyTree, Scalar
+from smcjax.core.inputs import as_key, require_count
+from smcjax.core.partition import Packed
+from smcjax.core.printing import Summary, shapes, summary_of
+from smcjax.core.pytrees import pytree
 from smcjax.model import DynamicSystem, Model, StateSpaceModel, Step, Wrapper
-from smcjax.model_checks import TrialStep, inspect_step
-from smcjax.partition import Packed
-from smcjax.printing import Summary, shapes, summary_of
-from smcjax.pytrees import pytree
+from smcjax.model.checks import TrialStep, inspect_step
 from smcjax.sequential.adapters import Bootstrap, state_space_model
-from smcjax.sequential.differentiability import refusing_wrong_gradients
+from smcjax.sequential.gradients.guard import refusing_wrong_gradients
 from smcjax.sequential.origins import Centred, can_recentre, centre, shift
 from smcjax.sequential.precision import warn_if_too_coarse
 

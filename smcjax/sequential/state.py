@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from smcjax.annotations import Indices, Key, LogWeights, Particles, PyTree, Scalar
-from smcjax.collapse import Weighted
-from smcjax.inputs import as_key
-from smcjax.keys import draw_seeds, key_at
-from smcjax.printing import Printable, Summary, shapes
-from smcjax.pytrees import pytree, take
+from smcjax.core.annotations import Indices, Key, LogWeights, Particles, PyTree, Scalar
+from smcjax.core.inputs import as_key
+from smcjax.core.keys import draw_seeds, key_at
+from smcjax.core.printing import Printable, Summary, shapes
+from smcjax.core.pytrees import pytree, take
+from smcjax.core.status import Status
+from smcjax.core.tally import Tallied
 from smcjax.sequential.genealogy import Genealogy
 from smcjax.sequential.streams import Streams
-from smcjax.status import Status
-from smcjax.tally import Tallied
+from smcjax.weights.collapse import Weighted
 from smcjax.weights.summaries import summarise, tangent_only
 
 # The rows of `FilterState.seeds`.

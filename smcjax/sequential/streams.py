@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from smcjax.annotations import Indices, Key, LogWeights, Particles, PyTree, Scalar, Seed
-from smcjax.inputs import require_choice
-from smcjax.keys import GENERATORS, key_at, with_generator
+from smcjax.core.annotations import Indices, Key, LogWeights, Particles, PyTree, Scalar, Seed
+from smcjax.core.inputs import require_choice
+from smcjax.core.keys import GENERATORS, key_at, with_generator
+from smcjax.core.options import Generator
+from smcjax.core.pytrees import mixed, pytree, static
+from smcjax.core.status import Status, as_status
 from smcjax.model import DynamicSystem, Model, Step
-from smcjax.model_checks import as_state, checked_step, needs_promotion, promote, require_scalar
-from smcjax.options import Generator
+from smcjax.model.checks import as_state, checked_step, needs_promotion, promote, require_scalar
 from smcjax.parallel.chunks import as_chunk_size, map_in_chunks
 from smcjax.parallel.devices import device_mesh, spread
-from smcjax.pytrees import mixed, pytree, static
 from smcjax.sequential.adapters import adapter_of, as_system
 from smcjax.sequential.origins import (
     Centred,
@@ -26,7 +27,6 @@ from smcjax.sequential.origins import (
 )
 from smcjax.sequential.prepare import Prepared
 from smcjax.sequential.records import History, Record, RecordLike, as_record
-from smcjax.status import Status, as_status
 
 
 class Streams(NamedTuple):

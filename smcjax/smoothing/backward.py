@@ -9,20 +9,20 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from smcjax import metropolis
-from smcjax.annotations import Key, PyTree, Seed, Series
-from smcjax.collapse import Weighted, first_collapse, has_collapsed
-from smcjax.compiling import light_jit
-from smcjax.inputs import as_key, require_count
-from smcjax.keys import draw_seeds, key_at, split
-from smcjax.loop import Progress, half_of, run_loop
+from smcjax.core import metropolis
+from smcjax.core.annotations import Key, PyTree, Seed, Series
+from smcjax.core.compiling import light_jit
+from smcjax.core.inputs import as_key, require_count
+from smcjax.core.keys import draw_seeds, key_at, split
+from smcjax.core.loop import Progress, half_of, run_loop
+from smcjax.core.options import keyword_only, require_known, without_idle
+from smcjax.core.philox import multiply_high
+from smcjax.core.printing import Printable, Summary, shapes
+from smcjax.core.pytrees import mixed, pytree, select, static, take
+from smcjax.core.refusals import without_derivative
+from smcjax.core.status import Status, first_failure, warn_if_failed
 from smcjax.model import Model, StateSpaceModel
-from smcjax.model_checks import explaining_traced_values, require_scalar
-from smcjax.options import keyword_only, require_known, without_idle
-from smcjax.philox import multiply_high
-from smcjax.printing import Printable, Summary, shapes
-from smcjax.pytrees import mixed, pytree, select, static, take
-from smcjax.refusals import without_derivative
+from smcjax.model.checks import explaining_traced_values, require_scalar
 from smcjax.sequential.adapters import adapter_of, state_space_model
 from smcjax.sequential.engine import Engine
 from smcjax.sequential.filter import ParticleFilter
@@ -30,7 +30,7 @@ from smcjax.sequential.origins import shift
 from smcjax.sequential.prepare import prepare
 from smcjax.sequential.records import History, history
 from smcjax.sequential.results import FilterResult
-from smcjax.status import Status, first_failure, warn_if_failed
+from smcjax.weights.collapse import Weighted, first_collapse, has_collapsed
 from smcjax.weights.reductions import totals
 from smcjax.weights.resampling import draw_ancestors
 

@@ -11,17 +11,17 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from smcjax.annotations import Key, PyTree
-from smcjax.collapse import Weighted
-from smcjax.compiling import is_traced
-from smcjax.inputs import as_key, as_partial, concrete, require_between, require_count
-from smcjax.keys import draw_seeds, key_at, with_generator
+from smcjax.core.annotations import Key, PyTree
+from smcjax.core.compiling import is_traced
+from smcjax.core.inputs import as_key, as_partial, concrete, require_between, require_count
+from smcjax.core.keys import draw_seeds, key_at, with_generator
+from smcjax.core.partition import Packed
+from smcjax.core.printing import Printable, Summary, shapes
+from smcjax.core.pytrees import any_element, is_key, pytree, take
+from smcjax.core.refusals import without_derivative
+from smcjax.core.status import Checked, Status, first_failure, warn_if_failed
 from smcjax.model import Model
-from smcjax.model_checks import promote
-from smcjax.partition import Packed
-from smcjax.printing import Printable, Summary, shapes
-from smcjax.pytrees import any_element, is_key, pytree, take
-from smcjax.refusals import without_derivative
+from smcjax.model.checks import promote
 from smcjax.sequential.adapters import Bootstrap, state_space_model
 from smcjax.sequential.origins import Centred, can_recentre, shift
 from smcjax.sequential.precision import warn_if_too_coarse
@@ -33,7 +33,7 @@ from smcjax.sequential.simulation import (
     in_whole,
     simulate_step,
 )
-from smcjax.status import Checked, Status, first_failure, warn_if_failed
+from smcjax.weights.collapse import Weighted
 from smcjax.weights.resampling import resample
 
 _NO_GRADIENT = (

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from smcjax.philox import multiply_high
-from smcjax.platforms import by_platform
-from smcjax.pytrees import leading, take
+from smcjax.core.philox import multiply_high
+from smcjax.core.platforms import by_platform
+from smcjax.core.pytrees import leading, take
 from smcjax.weights.reductions import largest, total
 
 _Tree = TypeVar("_Tree")

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from smcjax.platforms import by_platform
+from smcjax.core.platforms import by_platform
 
 _FOLDS = 8
 # XLA reduces a shorter vector one number at a time on a CPU, and hands a longer one to a library.

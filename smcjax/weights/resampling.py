@@ -9,17 +9,17 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from smcjax.annotations import Indices, Key, LogWeights
-from smcjax.inputs import (
+from smcjax.core.annotations import Indices, Key, LogWeights
+from smcjax.core.inputs import (
     as_key,
     as_log_weights,
     require_choice,
     require_count,
     require_usable_weights,
 )
-from smcjax.keys import fast_key
-from smcjax.options import ResamplerName
-from smcjax.platforms import by_platform
+from smcjax.core.keys import fast_key
+from smcjax.core.options import ResamplerName
+from smcjax.core.platforms import by_platform
 from smcjax.weights.cumulative import (
     Fixed,
     count_up_to,

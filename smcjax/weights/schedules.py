@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from smcjax.inputs import require_between, require_count
-from smcjax.pytrees import pytree, static
+from smcjax.core.inputs import require_between, require_count
+from smcjax.core.pytrees import pytree, static
 
 
 @runtime_checkable

@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from smcjax.platforms import by_platform
-from smcjax.pytrees import leading
+from smcjax.core.platforms import by_platform
+from smcjax.core.pytrees import leading
 from smcjax.weights import reductions
 
 

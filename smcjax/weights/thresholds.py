@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from smcjax.annotations import LogWeights, Scalar
-from smcjax.inputs import concrete, require_between, require_choice
-from smcjax.options import ThresholdIndex
-from smcjax.pytrees import pytree, static
+from smcjax.core.annotations import LogWeights, Scalar
+from smcjax.core.inputs import concrete, require_between, require_choice
+from smcjax.core.options import ThresholdIndex
+from smcjax.core.pytrees import pytree, static
 from smcjax.weights.summaries import summarise, weighted_quantile
 
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from smcjax.inputs import concrete, require_between
+from smcjax.core.inputs import concrete, require_between
+from smcjax.core.pytrees import pytree
 from smcjax.model import Step
-from smcjax.pytrees import pytree
 
 
 @pytree

@@ -17,7 +17,7 @@ from smcjax.experiments.cli import main
 from smcjax.experiments.output import terminal
 from smcjax.experiments.report import Estimate, Report
 from smcjax.experiments.storage.folders import RunFolder
-from smcjax.inference.fit_result import FitTrace
+from smcjax.fitting.fit_result import FitTrace
 
 Y = np.array([0.3, np.nan, -2.5, 1.2])
 DAYS = np.arange("2024-01-01", "2024-01-05", dtype="datetime64[D]")

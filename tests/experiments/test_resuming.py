@@ -15,13 +15,13 @@ from command_line import child, finish, invoke, refusal, settings, summary
 from numpy.testing import assert_array_equal
 
 import smcjax
+from smcjax.core.keys import fast_key
 from smcjax.experiments import FileCheckpoint, read_run
 from smcjax.experiments.methods import particle_filter
 from smcjax.experiments.methods._sampling import Resampler, Schedule
 from smcjax.experiments.running import execution
 from smcjax.experiments.storage import checkpoints
 from smcjax.experiments.storage.folders import RunFolder
-from smcjax.keys import fast_key
 
 BATCH = settings("batch.replicates=40", "batch.chunk_size=4", "method.num_particles=20")
 

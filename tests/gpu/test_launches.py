@@ -9,7 +9,8 @@ import pytest
 from jax.tree_util import Partial
 
 import smcjax
-from smcjax import dglm, loop
+from smcjax import dglm
+from smcjax.core import loop
 from smcjax.experiments.benchmarks._programs import PARTICLES, PROGRAMS, volatility
 from smcjax.experiments.machine.launches import has_cuda_compiler, lower_for_a100, measure
 from smcjax.mcmc import driver

@@ -8,7 +8,7 @@ import pytest
 from toy_models import DRIFT_SERIES, Drift, Window
 
 import smcjax
-from smcjax.migration import LayoutError, StoredState
+from smcjax.core.migration import LayoutError, StoredState
 
 KEYS = jax.random.split(jax.random.key(0), 7)
 MEMBERS = KEYS, jnp.linspace(1.0, 4.0, 7)

@@ -66,7 +66,7 @@ def test_a_gradient_is_refused_in_the_words_of_the_call():
 
 
 def test_a_run_resumes_within_a_draw_but_not_with_another_schedule(paths, monkeypatch):
-    monkeypatch.setattr("smcjax.loop._SECONDS_PER_PIECE", 0.0)
+    monkeypatch.setattr("smcjax.core.loop._SECONDS_PER_PIECE", 0.0)
 
     def stop_within_a_draw(done, total):
         if 30 < done < total and (done - 10) % 3:

@@ -9,8 +9,8 @@ from jax import random
 from jax.scipy import stats
 
 import smcjax
-from smcjax.inference.estimators import choose_estimator
 from smcjax.sequential.adapters import as_system
+from smcjax.sequential.gradients.estimators import choose_estimator
 
 
 def walk(key, x, a):

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from smcjax import philox, threefry
+from smcjax.core import philox, threefry
 
 
 def test_the_upper_half_of_a_product():

@@ -123,7 +123,7 @@ def test_gradient_of_the_likelihood_is_unbiased_at_twenty_particles(estimator, a
 
 @pytest.mark.slow
 def test_value_and_gradient_are_the_filters_own_across_blocks(float64, monkeypatch):
-    monkeypatch.setattr("smcjax.inference.reverse._FREE_BYTES", 0)
+    monkeypatch.setattr("smcjax.sequential.gradients.reverse._FREE_BYTES", 0)
     y = np.random.default_rng(0).normal(size=75)
     y[[0, 2, 3]] = np.nan
     value, score = jax.value_and_grad(smcjax.log_likelihood, argnums=1)(KEY, VOLATILITY, y, 50)
@@ -136,7 +136,7 @@ def test_value_and_gradient_are_the_filters_own_across_blocks(float64, monkeypat
 
 @pytest.mark.slow
 def test_discount_shrinks_the_derivatives_of_the_weights_at_each_step(float64, monkeypatch):
-    monkeypatch.setattr("smcjax.inference.reverse._FREE_BYTES", 0)
+    monkeypatch.setattr("smcjax.sequential.gradients.reverse._FREE_BYTES", 0)
     y, discount = jnp.asarray(np.random.default_rng(0).normal(size=40)), 0.7
 
     def stepwise(model):

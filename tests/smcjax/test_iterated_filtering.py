@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 import smcjax
 from smcjax import profile_likelihood
-from smcjax.inference.fitting import pose_problem
+from smcjax.fitting.fit import pose_problem
 
 KEY = jax.random.key(0)
 Y = gompertz.simulate(0, 1, 100, start=1.0)[0]

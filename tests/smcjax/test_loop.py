@@ -7,7 +7,7 @@ import pytest
 from jax.tree_util import Partial
 from resuming import InMemory, Interrupted
 
-from smcjax.loop import run_loop
+from smcjax.core.loop import run_loop
 
 LENGTH = 520  # a GPU takes blocks of 5, and other ones where it resumes
 

@@ -6,9 +6,9 @@ import pytest
 from jax.tree_util import Partial
 from resuming import InMemory, LeavesOnly
 
+from smcjax.core.loop import run_loop
+from smcjax.core.migration import Earlier, fields, migrating, restored
 from smcjax.experiments import FileCheckpoint
-from smcjax.loop import run_loop
-from smcjax.migration import Earlier, fields, migrating, restored
 
 
 @pytest.fixture(params=["file", "a user's own"])

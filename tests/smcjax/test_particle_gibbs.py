@@ -9,7 +9,7 @@ from monte_carlo import assert_mean
 from parameter_grid import PRIOR, SERIES, build, exact
 
 import smcjax
-from smcjax.samplers.gibbs import particle_gibbs
+from smcjax.mcmc.gibbs import particle_gibbs
 
 KEY = jax.random.key(0)
 START = {"phi": 0.0, "noise": 1.0}

@@ -169,7 +169,9 @@ def test_no_collapse_on_pound_dollar_at_the_chosen_count(shared_data):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::smcjax.RunWarning")
 def test_the_check_fails_without_the_jacobian(monkeypatch):
-    monkeypatch.setattr("smcjax.inference.transforms._log_slopes", lambda _, at: jnp.zeros_like(at))
+    monkeypatch.setattr(
+        "smcjax.parameters.transforms._log_slopes", lambda _, at: jnp.zeros_like(at)
+    )
     # A new prior is a new program, and so does not reuse the one compiled without the fault.
     posterior = smcjax.pmmh(KEY, build, lambda p: log_prior(p), START, Y, 12, 6000, bounds=BOUNDS)
     with pytest.raises(AssertionError, match="off by"):

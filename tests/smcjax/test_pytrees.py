@@ -8,7 +8,7 @@ import pytest
 from toy_models import Drift
 
 import smcjax
-from smcjax.pytrees import mixed
+from smcjax.core.pytrees import mixed
 
 
 def test_the_librarys_own_classes_differ_in_structure():

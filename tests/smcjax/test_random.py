@@ -10,8 +10,8 @@ from scipy.special import gammainc, gammaincc, ndtr
 
 import smcjax
 from smcjax import random
-from smcjax.jumps import JUMPS, Mark, follow
-from smcjax.keys import key_at
+from smcjax.core.jumps import JUMPS, Mark, follow
+from smcjax.core.keys import key_at
 from smcjax.random import quantiles
 from smcjax.random.uniforms import Uniform
 

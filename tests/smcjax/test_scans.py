@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from smcjax import platforms, scans
+from smcjax.core import platforms
+from smcjax.linalg import scans
 
 
 @pytest.mark.parametrize("length", [1, 37])

@@ -7,8 +7,8 @@ import pytest
 from scipy import special
 
 from smcjax import priors
-from smcjax.inference.transforms import Transform
 from smcjax.parameters.space import Space
+from smcjax.parameters.transforms import Transform
 
 PLACES = np.array([-6.0, -0.7, 0.0, 1.3, 5.0], np.float32)
 

@@ -13,9 +13,9 @@ from scipy import stats
 
 import smcjax
 from smcjax.models import local_level
-from smcjax.samplers.hilbert import hilbert_index, hilbert_order
-from smcjax.samplers.quasi import sqmc
-from smcjax.samplers.sobol import point_keys
+from smcjax.sequential.quasi.hilbert import hilbert_index, hilbert_order
+from smcjax.sequential.quasi.sobol import point_keys
+from smcjax.sequential.quasi.sqmc import sqmc
 
 KEYS = jax.random.split(jax.random.key(0), 400)
 

@@ -11,7 +11,7 @@ import pytest
 import scipy.stats
 
 from smcjax import stats
-from smcjax.jumps import JUMPS, Mark, follow
+from smcjax.core.jumps import JUMPS, Mark, follow
 
 MEANS = [1e-30, 1e-6, 0.3, 4.0, 30.0, 1e3, 1e6, 1e8]
 DEVIATIONS = [-30, -3, -0.5, 0, 1, 4, 50]

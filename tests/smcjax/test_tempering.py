@@ -17,10 +17,10 @@ from scipy import integrate, special, stats
 import smcjax
 from smcjax import priors
 from smcjax.parameters.space import Space
-from smcjax.samplers.chains import inefficiency
-from smcjax.samplers.coordinates import as_joint_prior
-from smcjax.samplers.kernels import Shape
-from smcjax.samplers.tempering import temper
+from smcjax.parameters.supports import as_joint_prior
+from smcjax.tempering.chains import inefficiency
+from smcjax.tempering.kernels import Shape
+from smcjax.tempering.temper import temper
 
 KEY = jax.random.key(0)
 DESIGN = np.array([[1.0, 0.2], [1.0, 0.9], [1.0, 1.3], [1.0, 2.1], [1.0, 2.4]])

@@ -21,9 +21,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smcjax import dglm
+from smcjax.core.inputs import PyTree
 from smcjax.experiments.output.columns import stacked
 from smcjax.experiments.output.figures import to_png, with_plain_labels
-from smcjax.inputs import PyTree
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smcjax.annotations import PyTree
+from smcjax.core.annotations import PyTree
 from smcjax.experiments.output.columns import run_levels, scalar_columns, stacked
 from smcjax.experiments.output.figures import MAX_PARAMETER_PANELS
 from smcjax.experiments.report import new_figure
-from smcjax.samplers.results import EvidenceResult
+from smcjax.tempering.results import EvidenceResult
 
 if TYPE_CHECKING:
     import pandas as pd

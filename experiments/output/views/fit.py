@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import smcjax
+from smcjax.core.inputs import PyTree
 from smcjax.experiments.output.columns import (
     named_arrays,
     row_for_each_run,
@@ -14,7 +15,6 @@ from smcjax.experiments.output.columns import (
 )
 from smcjax.experiments.output.figures import MAX_PARAMETER_PANELS
 from smcjax.experiments.report import new_figure
-from smcjax.inputs import PyTree
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 import smcjax
 from smcjax import dglm
+from smcjax.core.inputs import PyTree
 from smcjax.experiments.output.columns import scalar_columns
 from smcjax.experiments.output.views import _bands
-from smcjax.inputs import PyTree
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import smcjax
+from smcjax.core.inputs import PyTree
 from smcjax.experiments.output.columns import run_levels, scalar_columns, stacked
 from smcjax.experiments.output.figures import MAX_PARAMETER_PANELS
 from smcjax.experiments.output.views._bands import as_axis, as_series, draw_data
 from smcjax.experiments.report import new_figure
-from smcjax.inputs import PyTree
 
 if TYPE_CHECKING:
     import pandas as pd

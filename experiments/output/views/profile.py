@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smcjax.annotations import PyTree
+from smcjax import ProfileResult
+from smcjax.core.annotations import PyTree
 from smcjax.experiments.output.columns import scalar_columns
 from smcjax.experiments.report import new_figure
-from smcjax.inference import ProfileResult
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import smcjax
+from smcjax.core.inputs import PyTree
 from smcjax.experiments.output.columns import (
     row_for_each_run,
     scalar_columns,
 )
 from smcjax.experiments.output.figures import MAX_STATE_PANELS
 from smcjax.experiments.report import new_figure
-from smcjax.inputs import PyTree
 from smcjax.sequential.records import History, Moments
 from smcjax.sequential.results import Result
 

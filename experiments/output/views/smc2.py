@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smcjax.annotations import PyTree
+from smcjax.core.annotations import PyTree
 from smcjax.experiments.output.columns import scalar_columns
 from smcjax.experiments.output.figures import MAX_PARAMETER_PANELS, MAX_STATE_PANELS
 from smcjax.experiments.output.views import evidence
 from smcjax.experiments.report import new_figure
-from smcjax.samplers.results import SMC2Result
 from smcjax.sequential.records import Moments
+from smcjax.tempering.results import SMC2Result
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smcjax.annotations import Key, Seed
+from smcjax.core.annotations import Key, Seed
+from smcjax.core.inputs import concrete
+from smcjax.core.keys import key_at, with_generator
 from smcjax.dglm.labels import as_numbers
 from smcjax.dglm.priors import Parameter, Prior, as_parameter, require_parameter
-from smcjax.inputs import concrete
-from smcjax.keys import key_at, with_generator
 from smcjax.linalg import Array
 from smcjax.priors.base import is_prior
 

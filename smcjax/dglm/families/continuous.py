@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from smcjax import random
-from smcjax.annotations import Key
+from smcjax.core.annotations import Key
+from smcjax.core.pytrees import pytree
 from smcjax.dglm.families import special
 from smcjax.dglm.families.base import (
     NEGLIGIBLE_LOG_VARIANCE,
@@ -17,7 +18,6 @@ from smcjax.dglm.families.base import (
 from smcjax.dglm.families.conjugate import log_gamma_update
 from smcjax.dglm.priors import Parameter
 from smcjax.linalg import divide
-from smcjax.pytrees import pytree
 
 
 @pytree

@@ -8,7 +8,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from smcjax import random, stats
-from smcjax.annotations import Key
+from smcjax.core.annotations import Key
+from smcjax.core.inputs import concrete, require_choice
+from smcjax.core.pytrees import pytree, static
 from smcjax.dglm.families import conjugate, special
 from smcjax.dglm.families.base import (
     NEGLIGIBLE_LOG_VARIANCE,
@@ -19,9 +21,7 @@ from smcjax.dglm.families.base import (
     require_rows,
 )
 from smcjax.dglm.priors import Parameter, Prior
-from smcjax.inputs import concrete, require_choice
-from smcjax.pytrees import pytree, static
-from smcjax.saddlepoint import stirling_remainder
+from smcjax.stats.saddlepoint import stirling_remainder
 
 _MAX_COUNT = 2.0**53  # past this, not even float64 holds every whole number
 _COUNT_RULE = "a count must be a whole number, at least 0"

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from smcjax.platforms import by_platform
-from smcjax.saddlepoint import polynomial, stirling_remainder
+from smcjax.core.platforms import by_platform
+from smcjax.stats.saddlepoint import polynomial, stirling_remainder
 
 _SHIFTS = {4: 3, 8: 7}  # by the bytes of a float: the series are then accurate to 1e-7 and 1e-12
 _SERIES = (

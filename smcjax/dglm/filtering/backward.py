@@ -5,15 +5,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from smcjax.annotations import Key, PyTree
+from smcjax.core.annotations import Key, PyTree
+from smcjax.core.inputs import as_key, concrete
+from smcjax.core.printing import Printable, Summary
+from smcjax.core.status import Status, warn_if_failed
 from smcjax.dglm.filtering.forward import Evidence, ForwardResult, state_table
 from smcjax.dglm.filtering.passes import find_bias, find_gains, push_covariance, push_forward
 from smcjax.dglm.filtering.update import joint_root
 from smcjax.dglm.model import Model, require_model
-from smcjax.inputs import as_key, concrete
 from smcjax.linalg import matmul, matvec
-from smcjax.printing import Printable, Summary
-from smcjax.status import Status, warn_if_failed
 
 
 class _Moments(NamedTuple):

@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smcjax.annotations import PyTree
+from smcjax.core.annotations import PyTree
+from smcjax.core.pytrees import pytree
 from smcjax.dglm.families.continuous import Normal
 from smcjax.dglm.model import Model
 from smcjax.dglm.system import Block, Components, System
 from smcjax.dglm.transition import Dynamics, Sparsity
 from smcjax.linalg import Array, dot, matmul, outer
-from smcjax.pytrees import pytree
 
 
 class Shear(NamedTuple):

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
+from smcjax.core.platforms import by_platform
 from smcjax.dglm.families.base import Family, fill_missing
 from smcjax.dglm.families.continuous import Normal
 from smcjax.dglm.filtering.centring import Centred
@@ -21,7 +22,6 @@ from smcjax.dglm.filtering.update import Matching, match_moments
 from smcjax.dglm.system import System
 from smcjax.dglm.transition import Dynamics, Transition
 from smcjax.linalg import dot
-from smcjax.platforms import by_platform
 
 
 def gather_evidence(centred: Centred, y: jax.Array, moments: Matching) -> Evidence:

@@ -10,6 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from smcjax.core.inputs import concrete, require_choice
+from smcjax.core.printing import Printable, Summary
+from smcjax.core.pytrees import pytree, static
+from smcjax.core.status import Checked, Status, warn_if_failed
+from smcjax.core.tally import Tallied, Tally
 from smcjax.dglm.families.base import fill_missing
 from smcjax.dglm.families.continuous import Normal
 from smcjax.dglm.filtering.centring import Centred, Shear, array_module, rounded
@@ -21,12 +26,7 @@ from smcjax.dglm.model import Model, require_model
 from smcjax.dglm.observations import Observations, as_observations, require_finite, warn_if_rounded
 from smcjax.dglm.results.bands import Band
 from smcjax.dglm.transition import Sparsity, Transition
-from smcjax.inputs import concrete, require_choice
 from smcjax.linalg import Array, dot, matmul, matvec
-from smcjax.printing import Printable, Summary
-from smcjax.pytrees import pytree, static
-from smcjax.status import Checked, Status, warn_if_failed
-from smcjax.tally import Tallied, Tally
 
 MOMENTS = get_args(Matching)
 

@@ -20,11 +20,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from smcjax.core.platforms import by_platform
 from smcjax.dglm.system import System
 from smcjax.dglm.transition import Dynamics, Recursion, Transition
 from smcjax.linalg import dot, invert_lower, matmul, matvec, outer, sweep
-from smcjax.platforms import by_platform
-from smcjax.scans import linear_recursion, prefixes, riccati_recursion
+from smcjax.linalg.scans import linear_recursion, prefixes, riccati_recursion
 
 
 class Sites(NamedTuple):

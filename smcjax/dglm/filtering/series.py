@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from smcjax.annotations import PyTree
+from smcjax.core.annotations import PyTree
+from smcjax.core.platforms import by_platform
+from smcjax.core.pytrees import take
+from smcjax.core.status import Status
 from smcjax.dglm.families.base import fill_missing
 from smcjax.dglm.families.continuous import LogNormal, Normal
 from smcjax.dglm.filtering.centring import Centred
 from smcjax.dglm.filtering.update import Belief
 from smcjax.linalg import Array, matmul, matvec
-from smcjax.platforms import by_platform
-from smcjax.pytrees import take
-from smcjax.scans import kalman_scan
-from smcjax.status import Status
+from smcjax.linalg.scans import kalman_scan
 
 if TYPE_CHECKING:
     from smcjax.dglm.filtering.forward import ForwardState

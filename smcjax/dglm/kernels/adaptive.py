@@ -9,7 +9,11 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from smcjax.annotations import Key
+from smcjax.core.annotations import Key
+from smcjax.core.inputs import concrete, require_count
+from smcjax.core.metropolis import accepts_at, log_ratio
+from smcjax.core.platforms import bounded_for, by_platform
+from smcjax.core.pytrees import pytree, select, take
 from smcjax.dglm.filtering.passes import running_sums
 from smcjax.dglm.kernels.base import Clock, Draw, Kernel, ObservedModel
 from smcjax.dglm.kernels.reduction import Reduction
@@ -23,11 +27,7 @@ from smcjax.dglm.kernels.whitening import (
     unroll,
     whiten,
 )
-from smcjax.inputs import concrete, require_count
 from smcjax.mcmc.walk import Moments, Walk
-from smcjax.metropolis import accepts_at, log_ratio
-from smcjax.platforms import bounded_for, by_platform
-from smcjax.pytrees import pytree, select, take
 
 _BLOCK_ACCEPTANCE = 0.7
 _REFRESH_ACCEPTANCE = 0.4

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from smcjax.annotations import Key
+from smcjax.core.annotations import Key
+from smcjax.core.pytrees import pytree, static
 from smcjax.dglm.families.base import fill_missing
 from smcjax.dglm.filtering.centring import Centred
 from smcjax.dglm.kernels.reduction import Reduction, reduce
@@ -14,7 +15,6 @@ from smcjax.dglm.model import FAMILY_PREFIX, Model
 from smcjax.dglm.system import System
 from smcjax.linalg import Array
 from smcjax.mcmc import kernel as mcmc_kernel
-from smcjax.pytrees import pytree, static
 
 Clock = mcmc_kernel.Clock
 

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from smcjax.annotations import Key
+from smcjax.core.annotations import Key
+from smcjax.core.metropolis import accepts, log_ratio
 from smcjax.dglm.filtering.backward import run_smoother, sample_path
 from smcjax.dglm.filtering.evidence import gather_evidence
 from smcjax.dglm.filtering.passes import propagate
@@ -20,7 +21,6 @@ from smcjax.dglm.filtering.update import Matching
 from smcjax.dglm.kernels.base import ObservedModel
 from smcjax.dglm.transition import Dynamics
 from smcjax.linalg import cholesky, dot, invert_lower, matmul, matvec, outer, triangularise
-from smcjax.metropolis import accepts, log_ratio
 
 SchemeName: TypeAlias = Literal["I", "II", "III", "IV", "V", "VI", "VII"]
 Moved: TypeAlias = tuple[jax.Array, jax.Array]

@@ -18,7 +18,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smcjax.compiling import jit_with, older_emitters
+from smcjax.core.compiling import jit_with, older_emitters
+from smcjax.core.pytrees import pytree, static
 from smcjax.dglm.components import level
 from smcjax.dglm.families.base import Family, fill_missing
 from smcjax.dglm.families.continuous import Normal
@@ -27,7 +28,6 @@ from smcjax.dglm.model import Model
 from smcjax.dglm.priors import Prior
 from smcjax.dglm.system import Block, Components
 from smcjax.linalg import Array, matmul, matvec
-from smcjax.pytrees import pytree, static
 
 # Their transitions are known and never explosive. Any other component stays in the filter whole.
 _PREDICTABLE = ("level", "trend", "seasonal", "harmonics", "regression")

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from smcjax.annotations import Key
+from smcjax.core.annotations import Key
+from smcjax.core.inputs import concrete, require_choice
+from smcjax.core.pytrees import pytree, static
 from smcjax.dglm.filtering.forward import MOMENTS
 from smcjax.dglm.filtering.update import Matching
 from smcjax.dglm.kernels.adaptive import NEWTON_DAMPING, NEWTON_STEPS
@@ -16,10 +18,8 @@ from smcjax.dglm.kernels.base import Clock, Draw, Kernel, ObservedModel
 from smcjax.dglm.kernels.path_moves import MOVES, Moved, SchemeName, disturbances, pseudo_inverse
 from smcjax.dglm.kernels.whitening import Given, Noise, Path, fit_sites, unroll, whiten
 from smcjax.dglm.priors import InverseGamma, Prior
-from smcjax.inputs import concrete, require_choice
 from smcjax.linalg import dot
 from smcjax.mcmc.coordinate_walk import tuned_steps, walk_by_coordinate
-from smcjax.pytrees import pytree, static
 from smcjax.random import gamma
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from smcjax.core.pytrees import take
 from smcjax.dglm.filtering.passes import (
     Sites,
     find_bias,
@@ -24,7 +25,6 @@ from smcjax.dglm.kernels.base import ObservedModel
 from smcjax.dglm.kernels.reduction import MAX_FUSED_TERMS, Reduction
 from smcjax.dglm.transition import Dynamics, Sparsity
 from smcjax.linalg import Array, dot, inverse_root, matmul, matvec
-from smcjax.pytrees import take
 
 _NODES = (-math.sqrt(3), 0.0, math.sqrt(3))  # of Gauss-Hermite quadrature
 _WEIGHTS = (1.0, 4.0, 1.0)

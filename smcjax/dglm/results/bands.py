@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from smcjax.core.inputs import require_between
+from smcjax.core.printing import Printable, Summary
+from smcjax.core.pytrees import pytree, static
 from smcjax.dglm.labels import Times
-from smcjax.inputs import require_between
 from smcjax.linalg import Array
-from smcjax.printing import Printable, Summary
-from smcjax.pytrees import pytree, static
 
 if TYPE_CHECKING:
     import pandas as pd

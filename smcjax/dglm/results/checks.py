@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
 
-from smcjax.annotations import Key
+from smcjax.core.annotations import Key
+from smcjax.core.inputs import as_key, require_count
+from smcjax.core.keys import draw_seeds, key_at
+from smcjax.core.printing import Printable, Summary
+from smcjax.core.pytrees import pytree
 from smcjax.dglm.families.base import Family, sample_numbered
 from smcjax.dglm.filtering.forward import ForwardResult, Predictor, forward_filter
 from smcjax.dglm.observations import Observations
 from smcjax.dglm.results.bands import Band
 from smcjax.dglm.results.posterior import Posterior
-from smcjax.inputs import as_key, require_count
-from smcjax.keys import draw_seeds, key_at
 from smcjax.linalg import Array
-from smcjax.printing import Printable, Summary
-from smcjax.pytrees import pytree
 
 if TYPE_CHECKING:
     import pandas as pd

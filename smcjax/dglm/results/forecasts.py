@@ -10,7 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from smcjax import smoothing
-from smcjax.annotations import Key
+from smcjax.core.annotations import Key
+from smcjax.core.inputs import as_key, concrete, require_count
+from smcjax.core.keys import draw_seeds, key_at
+from smcjax.core.printing import Summary
+from smcjax.core.pytrees import pytree, static
+from smcjax.core.status import Status, first_failure, warn_if_failed
 from smcjax.dglm.families.base import require_rows, sample_numbered
 from smcjax.dglm.filtering.backward import require_match
 from smcjax.dglm.filtering.centring import centre
@@ -21,13 +26,8 @@ from smcjax.dglm.model import Model, require_model
 from smcjax.dglm.observations import align
 from smcjax.dglm.results.bands import Band, time_table
 from smcjax.dglm.transition import Dynamics, Sparsity
-from smcjax.inputs import as_key, concrete, require_count
-from smcjax.keys import draw_seeds, key_at
 from smcjax.linalg import dot, matvec
 from smcjax.mcmc import Posterior
-from smcjax.printing import Summary
-from smcjax.pytrees import pytree, static
-from smcjax.status import Status, first_failure, warn_if_failed
 
 if TYPE_CHECKING:
     import pandas as pd

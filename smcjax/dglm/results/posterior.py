@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from smcjax import mcmc
-from smcjax.annotations import Key
+from smcjax.core.annotations import Key
+from smcjax.core.inputs import as_key
+from smcjax.core.keys import draw_seeds
+from smcjax.core.pytrees import pytree
 from smcjax.dglm.families.base import fill_missing, sample_numbered
 from smcjax.dglm.model import Model
 from smcjax.dglm.observations import Observations
 from smcjax.dglm.results.bands import Band
-from smcjax.inputs import as_key
-from smcjax.keys import draw_seeds
 from smcjax.mcmc.posterior import Groups
-from smcjax.pytrees import pytree
 
 _DIMENSIONS = {
     "states": ["time", "state"],

@@ -1,0 +1,1 @@
+"""What every room uses: pytrees, keys, statuses, the loop driver and the choice of platform."""

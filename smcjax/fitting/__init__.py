@@ -1,0 +1,1 @@
+"""Maximum likelihood: the searches of `fit`, and profiles."""

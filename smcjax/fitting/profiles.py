@@ -1,0 +1,106 @@
+"""Profile likelihood: the best fit at each of many values of one parameter."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from numpy import typing as npt
+
+from smcjax.core.annotations import Key, PyTree, Series
+from smcjax.core.errors import CollapseWarning
+from smcjax.core.inputs import as_key, concrete
+from smcjax.core.loop import Checkpoint, Progress
+from smcjax.core.pytrees import take
+from smcjax.core.status import warn_if_failed
+from smcjax.fitting.fit import Problem, maximise, pose_problem
+from smcjax.fitting.fit_result import FitResult
+from smcjax.fitting.profile_result import FEWEST_VALUES, ProfileResult
+from smcjax.parallel import batch
+from smcjax.parameters.panels import Panel, PanelModel
+
+
+def profile_likelihood(
+    key: Key,
+    build_model: Callable[..., PanelModel],
+    params: PyTree,
+    y: Series | Panel,
+    num_particles: int,
+    name: str,
+    values: npt.ArrayLike,
+    *,
+    num_steps: int = 100,
+    fits_at_once: int | None = None,
+    progress: Progress | None = None,
+    checkpoint: Checkpoint | None = None,
+    **options: PyTree,
+) -> ProfileResult:
+    """Hold one parameter at each of the values, and maximise the likelihood over the others.
+
+    All the fits run as one `batch`. The result's `interval()` is the set of values whose profile
+    is near its top, widened for the Monte Carlo error of the fits.
+
+    Args:
+        key, build_model, params, y, num_particles: As for `fit`. Every fit starts at `params`,
+            which is best an estimate.
+        name: The parameter to hold, or one of its elements, as "slopes[2]".
+        values: At least 6 different ones, and better 15, that reach past both ends of the
+            interval. Repeating a value gives it another, independent fit.
+        num_steps: The steps of each fit.
+        fits_at_once: The `chunk_size` of `batch`.
+        progress, checkpoint: As for `batch`.
+        **options: Those of `fit`, such as `bounds`, `fixed` and `algorithm`.
+
+    >>> from smcjax.models import local_level
+    >>> profile = profile_likelihood(
+    ...     jax.random.key(0), lambda params: local_level(0.01, params["noise"], 0.0, 1.0),
+    ...     {"noise": 4.0}, [2.0, -2.0] * 10, 200, "noise", np.geomspace(1.5, 12, 12),
+    ...     bounds={"noise": (0, None)}, num_steps=1)
+    >>> [round(end) for end in profile.interval(0.95)]
+    [2, 8]
+    """
+    problem = pose_problem(
+        "profile_likelihood", build_model, params, y, num_particles, num_steps=num_steps, **options
+    )
+    space = problem.target.models.space
+    if name not in (labels := space.labels):
+        raise ValueError(
+            f"name must be a free parameter or one of its elements, of {', '.join(labels[:20])}; "
+            f"got {name!r}."
+        )
+    coordinate, grid = labels.index(name), jnp.asarray(np.asarray(values, float), float)
+    transform = take(space.transform, coordinate)
+    known = concrete(transform[:2])
+    require_grid(name, np.asarray(values, float), *((-np.inf, np.inf) if known is None else known))
+    members = jax.random.split(as_key(key), len(grid)), grid
+    with warnings.catch_warnings():
+        # Far out in the tails the model does not fit, and its filter may well collapse.
+        warnings.simplefilter("ignore", CollapseWarning)
+        fit_at = Partial(_fit_at, problem, coordinate)
+        fits = batch(fit_at, members, fits_at_once, progress=progress, checkpoint=checkpoint)
+    result = ProfileResult(grid, fits, transform, name)
+    warn_if_failed(result)
+    return result
+
+
+def _fit_at(problem: Problem, coordinate: int, member: tuple[Key, jax.Array]) -> FitResult:
+    (key, value), (target, search) = member, problem
+    held = replace(target.models, space=target.models.space.holding(coordinate, value))
+    return maximise(key, replace(target, models=held), search)[0]
+
+
+def require_grid(name: str, values: np.ndarray, low: float, high: float) -> None:
+    """Refuse values through which no profile can be drawn."""
+    if values.ndim != 1 or len(np.unique(values)) < FEWEST_VALUES:
+        raise ValueError(
+            f"values must be a list of at least {FEWEST_VALUES} different numbers, to fit a curve "
+            f"through; got {values}."
+        )
+    if (outside := values[~((low < values) & (values < high))]).size:
+        raise ValueError(
+            f"values has {outside[0]}, which is not strictly inside the bounds of {name}, "
+            f"({low}, {high})."
+        )

@@ -1,1 +1,0 @@
-"""Samplers built from the engine's parts: tempering, particle Gibbs and SQMC."""

@@ -1,0 +1,1 @@
+"""Sequential quasi-Monte Carlo, and its points and their order."""

@@ -1,0 +1,1 @@
+"""Weighted samples of parameters, with their evidence: `temper` and `smc2`."""

@@ -1,0 +1,411 @@
+"""SMC² (Chopin, Jacob and Papaspiliopoulos, 2013): a filter for each parameter particle."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from smcjax.core.annotations import Key, PyTree, Scalar, Series
+from smcjax.core.compiling import is_traced
+from smcjax.core.inputs import (
+    as_function,
+    as_key,
+    as_observation,
+    concrete,
+    require_between,
+    require_count,
+    rounded_off,
+    split_series,
+)
+from smcjax.core.loop import Checkpoint, Progress, run_loop
+from smcjax.core.migration import Earlier, migrating
+from smcjax.core.options import Generator
+from smcjax.core.printing import Printable, Summary
+from smcjax.core.pytrees import pytree, static, take
+from smcjax.core.refusals import refuse_gradient
+from smcjax.core.status import Checked, Status, warn_if_failed
+from smcjax.model import Model
+from smcjax.parallel.chunks import as_chunk_size
+from smcjax.parameters.models import with_first_seen
+from smcjax.parameters.panels import Panel
+from smcjax.parameters.space import Space
+from smcjax.parameters.supports import as_joint_prior, is_continuous
+from smcjax.sequential.adapters import as_system
+from smcjax.sequential.origins import Data, can_recentre
+from smcjax.sequential.precision import warn_if_too_coarse
+from smcjax.sequential.prepare import prepare
+from smcjax.sequential.records import Moments
+from smcjax.sequential.streams import shift
+from smcjax.tempering.filter_bank import FilterBank
+from smcjax.tempering.rejuvenation import NUM_KEPT, Memory, add_observation
+from smcjax.tempering.results import SMC2Result, common_fields, reported, warn_if_rounded
+from smcjax.tempering.stages import Cloud, count_chains, from_layout_1, in_layout_1
+from smcjax.weights.resampling import Resampler
+from smcjax.weights.schedules import DEFAULT_SCHEDULE, Schedule
+from smcjax.weights.summaries import summarise, weighted_mean, weighted_moments
+
+DEFAULT_ROOM = 8
+"""By default, the filters may grow to this many times their first size."""
+_MOST_GROWTH = 4
+# A CPU works on particles in groups, and those that are left over cost several times as much.
+_ROUND_SIZE = 32
+# Parameters that the data have all but ruled out may drive a model to overflow, and no harm done.
+_NEGLIGIBLE_LOG_WEIGHT = -50.0
+
+
+class Update(NamedTuple):
+    """What SMC² knows after one observation: a row of the fields of `SMC2Result` of these names."""
+
+    running_log_evidence: Scalar
+    ess: Scalar
+    num_state_particles: Scalar
+    parameter_moments: Moments
+    state_moments: Moments
+
+
+@pytree
+class SMC2State(Checked, Printable):
+    """SMC² between two observations. It holds its randomness, and the data so far."""
+
+    cloud: Cloud
+    data: Data
+    updates: Update
+    seen: Scalar
+
+    @property
+    def status(self) -> Scalar:  # type: ignore[override]
+        return self.cloud.tally.status
+
+    @property
+    def failed_at(self) -> Scalar:  # type: ignore[override]
+        return self.cloud.tally.failed_at
+
+    def _summary(self) -> Summary:
+        return Summary(f"SMC2State: {self.seen} observations", {"status": self._status_text()})
+
+
+@pytree
+class SMC2(Printable):
+    """`smc2` as an `init` / `step` pair, for data that arrive one at a time.
+
+    >>> from smcjax import priors
+    >>> from smcjax.models import local_level
+    >>> online = SMC2.of(
+    ...     lambda noise: local_level(0.1, noise, 0.0, 1.0), priors.Exponential(1.0), 300,
+    ...     max_state_particles=128)
+    >>> state = online.init(jax.random.key(0), max_length=50)
+    >>> state, update = online.step(state, 0.3)
+    >>> online.result(state).running_log_evidence.shape
+    (1,)
+    """
+
+    bank: FilterBank
+    ess_share: ArrayLike
+    max_chain_length: ArrayLike
+    num_particles: int = static()
+
+    @classmethod
+    def of(
+        cls,
+        build_model: Callable[[PyTree], Model],
+        prior: PyTree,
+        num_particles: int,
+        *,
+        num_state_particles: int = 128,
+        max_state_particles: int | None = None,
+        ess_share: float = 0.5,
+        max_chain_length: int = 512,
+        resampler: Resampler = "systematic",
+        schedule: Schedule = DEFAULT_SCHEDULE,
+        generator: Generator = "auto",
+        chunk_size: int | None = None,
+    ) -> Self:
+        """Check the options, which are those of `smc2`, and build the sampler."""
+        require_between("ess_share", ess_share, 0.01, 0.99)
+        if not is_continuous(joint := as_joint_prior(prior)):
+            raise ValueError(
+                "smc2 moves real parameters, but the prior has discrete ones. Put those in the "
+                "model's state, or run it for each value and compare the evidence."
+            )
+        bank = FilterBank(
+            # Once it is wrapped, what the function closes over is out of sight.
+            as_function("build_model", refuse_gradient("smc2", build_model), "of params"),
+            Space.of_prior(joint),
+            {"resampler": resampler, "schedule": schedule, "generator": generator},
+            as_chunk_size(chunk_size),
+            _filter_sizes(num_state_particles, max_state_particles),
+        )
+        length = require_count("max_chain_length", max_chain_length, NUM_KEPT)
+        sampler = cls(bank, ess_share, length, require_count("num_particles", num_particles))
+        return refuse_gradient("smc2", sampler)
+
+    def init(self, key: Key, max_length: int, like: PyTree = 0.0) -> SMC2State:
+        """The state before any data, with room for `max_length` observations.
+
+        Moves filter the past again, which is why the state keeps it. `like` is a typical
+        observation. It gives the shapes and types, and the origin of a model that has `recentred`.
+        """
+        length = require_count("max_length", max_length)
+        rows = jax.tree.map(lambda row: jnp.repeat(row[None], length, 0), as_observation(like))
+        _inspect(self.bank, lambda model: as_system(model).validate(None))
+        return _keeping_remainders(_first_state(self, as_key(key), Data(rows)))
+
+    def step(self, state: SMC2State, y: PyTree) -> tuple[SMC2State, Update]:
+        """Take in one observation. A failure shows in `state.status` and `state.check()`."""
+        row, room = Data(as_observation(y)), len(state.updates.ess)
+        expected = jax.tree.map(lambda rows: rows.shape[1:], state.data.y)
+        if (given := jax.tree.map(jnp.shape, row.y)) != expected:
+            raise ValueError(f"y has shape {given}, but init was given like= of shape {expected}.")
+        if (seen := concrete(state.seen)) is not None and seen >= room:
+            raise ValueError(f"The state is full at {room} observations: raise max_length in init.")
+        if not is_traced(row):
+            state = _keeping_remainders(state)
+        if state.data.remainder is not None:
+            row = row._replace(remainder=rounded_off(y))
+        return _online_step(*refuse_gradient("smc2", (self, state, row)))
+
+    def result(self, state: SMC2State) -> SMC2Result:
+        """The posterior so far. Under a trace, the rows of steps still to come hold zeros."""
+        result = _collect(self, state)
+        if (seen := concrete(state.seen)) is not None:
+            rows = jax.tree.map(lambda rows: np.asarray(rows)[:seen], state.updates)
+            result = replace(result, **jax.device_put(rows)._asdict())
+        warn_if_failed(result)
+        _check_precision(self.bank, state.data, result)
+        return result
+
+    def _summary(self) -> Summary:
+        return Summary(f"SMC2: {self.num_particles} particles, with filters of {self.bank.sizes}")
+
+
+def smc2(
+    key: Key,
+    build_model: Callable[[PyTree], Model],
+    prior: PyTree,
+    y: Series,
+    num_particles: int,
+    *,
+    num_state_particles: int = 128,
+    max_state_particles: int | None = None,
+    ess_share: float = 0.5,
+    max_chain_length: int = 512,
+    resampler: Resampler = "systematic",
+    schedule: Schedule = DEFAULT_SCHEDULE,
+    generator: Generator = "auto",
+    chunk_size: int | None = None,
+    progress: Progress | None = None,
+    checkpoint: Checkpoint | None = None,
+) -> SMC2Result:
+    """The posterior of a model's parameters, and its evidence, after each observation.
+
+    Each parameter particle runs a filter, and is weighed by that filter's estimate of
+    p(y[t] | the past). When the weights grow uneven, the particles are moved as in `temper`, by
+    chains of particle marginal Metropolis-Hastings. A very informative observation is added by
+    tempering. The filters' size decides how well the chains mix, and not their target.
+
+    Args:
+        key: A random key.
+        build_model: A function from parameters, laid out like the prior, to a model.
+        prior: As for `temper`, of real parameters.
+        y: The observations, with time first. NaN is missing.
+        num_particles: The number of parameter particles. At least 256 are used within the run.
+        num_state_particles: The particles of each filter at the start.
+        max_state_particles: The most to which they grow, up to fourfold at a time, when their noise
+            makes the moves fail; by default 8 times the first. Memory for this many is held
+            throughout, and each size is compiled.
+        ess_share, max_chain_length, checkpoint: As for `temper`.
+        resampler, schedule, generator, chunk_size: Those of each filter, as in `particle_filter`.
+        progress: Called with (observations done, T); not inside `jit`.
+
+    >>> from smcjax import priors
+    >>> from smcjax.models import local_level
+    >>> result = smc2(
+    ...     jax.random.key(0), lambda params: local_level(0.1, params["noise"], 0.0, 1.0),
+    ...     {"noise": priors.Exponential(1.0)}, [0.5, -1.0, 1.5], 300, max_state_particles=128)
+    >>> result.particles["noise"].shape, result.state_moments.mean.shape
+    ((300,), (3, 1))
+    """
+    sampler = SMC2.of(
+        build_model,
+        prior,
+        num_particles,
+        num_state_particles=num_state_particles,
+        max_state_particles=max_state_particles,
+        ess_share=ess_share,
+        max_chain_length=max_chain_length,
+        resampler=resampler,
+        schedule=schedule,
+        generator=generator,
+        chunk_size=chunk_size,
+    )
+    if isinstance(y, Panel):
+        raise ValueError(
+            "smc2 follows one series, but y is a panel. Use smcjax.pmmh, or run it on each series."
+        )
+    y, remainder, length = split_series(y, bool(_inspect(sampler.bank, can_recentre)))
+    data = refuse_gradient("smc2", Data(y, remainder))
+    _inspect(sampler.bank, lambda model: prepare(model, data, pathwise=False, stepwise="smc2"))
+    state = _first_state(sampler, as_key(key), data)
+    checkpoint = migrating(checkpoint, 2, {1: Earlier(_in_layout_1, _from_layout_1)})
+    state, _ = run_loop(Partial(_advance, sampler), state, length, progress, checkpoint)
+    result = _collect(sampler, state)
+    warn_if_failed(result)
+    _check_precision(sampler.bank, data, result)
+    return result
+
+
+def _keeping_remainders(state: SMC2State) -> SMC2State:
+    """An online state with arrays for what rounding takes from y, if a filter's origin is not 0."""
+    origins = jax.tree.leaves(state.cloud.points.filter.origin)
+    if state.data.remainder is not None or is_traced(origins):
+        return state
+    if not any(np.asarray(origin).any() for origin in origins):
+        return state
+    zeros = jax.tree.map(lambda rows: jnp.asarray(np.zeros(rows.shape)), state.data.y)
+    return replace(state, data=state.data._replace(remainder=zeros))
+
+
+def _in_layout_1(fresh: tuple[SMC2State, None]) -> tuple[SMC2State, None]:
+    return replace(fresh[0], cloud=in_layout_1(fresh[0].cloud)), None
+
+
+def _from_layout_1(done: int, old: tuple[SMC2State, None], _: PyTree) -> tuple[int, PyTree]:
+    return done, (replace(old[0], cloud=from_layout_1(old[0].cloud)), None)
+
+
+def _filter_sizes(first: int, last: int | None) -> tuple[int, ...]:
+    first = require_count("num_state_particles", first)
+    last = (
+        DEFAULT_ROOM * first if last is None else require_count("max_state_particles", last, first)
+    )
+    growths = math.ceil(math.log(last / first, _MOST_GROWTH) - 1e-9)
+    unit = _ROUND_SIZE if first >= _ROUND_SIZE else 1
+    between = (unit * round(size / unit) for size in np.geomspace(first, last, 1 + growths)[1:-1])
+    return tuple(sorted({first, *between, last}))
+
+
+def _inspect(bank: FilterBank, look: Callable[[Model], object]) -> object:
+    """What `look` finds, or raises, at parameters of which only the shapes are known."""
+    found: list[object] = []
+    jax.eval_shape(
+        lambda params: found.append(look(bank.build_model(params))),
+        bank.space.supports.prior.shapes(),
+    )
+    return found[0]
+
+
+def _check_precision(bank: FilterBank, data: Data, result: SMC2Result) -> None:
+    """Warn if float32 is too coarse for the parameters, or for the model at the likeliest draw."""
+    if (status := concrete(result.status)) is None or status.any() or not int(result.seen):
+        return
+    warn_if_rounded(result, bank.space.supports.prior)
+    if _inspect(bank, can_recentre):
+        return
+    best, seen = np.argmax(np.asarray(result.log_weights)), int(result.seen)
+    params = jax.tree.map(lambda rows: jax.device_put(np.asarray(rows)[best]), result.particles)
+    y = jax.tree.map(lambda rows: np.asarray(rows)[:seen], data.y)
+    warn_if_too_coarse(bank.build_model(params), y, result.states)
+
+
+@jax.jit
+def _first_state(sampler: SMC2, key: Key, data: Data) -> SMC2State:
+    draw_key, filter_key, run_key = jax.random.split(key, 3)
+    bank, data = sampler.bank, with_first_seen(data)
+    num_chains = count_chains(sampler.num_particles, NUM_KEPT)
+    positions = bank.space.draw_many(draw_key, num_chains * NUM_KEPT)
+    keys = jax.random.split(filter_key, len(positions))
+    points = jax.vmap(functools.partial(bank.start, data))(keys, positions)
+    cloud = Cloud.of(run_key, points, num_chains, Memory.first())
+    length, row = data.length, jax.eval_shape(_update, bank, cloud)
+    updates = jax.tree.map(lambda like: jnp.zeros((length, *like.shape), like.dtype), row)
+    return SMC2State(cloud, data, updates, jnp.int32(0))
+
+
+@jax.jit
+def _online_step(sampler: SMC2, state: SMC2State, new: Data) -> tuple[SMC2State, Update]:
+    def stored(rows: jax.Array, row: jax.Array) -> jax.Array:
+        if jnp.issubdtype(row.dtype, jnp.floating) > jnp.issubdtype(rows.dtype, jnp.floating):
+            raise ValueError("y is real, but init was given integers as like=. Give it floats.")
+        return rows.at[t].set(row.astype(rows.dtype), mode="drop")
+
+    t = state.seen
+    data = Data(*jax.tree.map(stored, state.data[:2], new[:2]), state.data.anchor)
+    state, _ = _advance(sampler, replace(state, data=data), t)
+    return state, take(state.updates, jnp.minimum(t, len(state.updates.ess) - 1))
+
+
+def _advance(sampler: SMC2, state: SMC2State, t: Scalar) -> tuple[SMC2State, None]:
+    bank, cloud, last = sampler.bank, state.cloud, len(state.updates.ess) - 1
+    step = functools.partial(bank.step, cloud.kernel_state.level, state.data, jnp.minimum(t, last))
+    points = jax.vmap(step)(cloud.points)
+
+    # A filter whose weights are all zero only rules out its own parameters.
+    statuses = jnp.where(jnp.isnan(points.log_base), Status.MODEL_NAN, points.filter.state.status)
+    counts = (cloud.log_weights > _NEGLIGIBLE_LOG_WEIGHT) & (statuses != Status.ZERO_WEIGHTS)
+    status = jnp.where(t > last, Status.OUT_OF_DATA, jnp.max(jnp.where(counts, statuses, 0)))
+    zero, share = jnp.zeros((), float), jnp.asarray(sampler.ess_share, float)
+    cloud = cloud._replace(points=points, exponent=zero, tally=cloud.tally.add(zero, status, t)[0])
+
+    longest = jnp.int32(sampler.max_chain_length)
+    cloud = add_observation(cloud, bank, state.data, t, share, longest)
+    updates = jax.tree.map(
+        lambda rows, row: rows.at[t].set(row, mode="drop"), state.updates, _update(bank, cloud)
+    )
+    return SMC2State(cloud, state.data, updates, t + 1), None
+
+
+def _update(bank: FilterBank, cloud: Cloud) -> Update:
+    weights, ok, filters = jax.nn.softmax(cloud.log_weights), cloud.tally.ok, cloud.points.filter
+
+    def mixed(means: PyTree, variances: PyTree) -> Moments:
+        """Over the parameter particles, by the law of total variance; zeros after a failure."""
+
+        def of_leaf(mean: jax.Array, variance: jax.Array) -> Moments:
+            mean, between = weighted_moments(mean, weights)
+            total = between + weighted_mean(variance, weights)
+            return Moments(jnp.where(ok, mean, 0.0), jnp.where(ok, total, 0.0))
+
+        pairs = jax.tree.map(of_leaf, means, variances)
+        return jax.tree.transpose(jax.tree.structure(means), None, pairs)
+
+    params = jax.vmap(bank.space.params)(cloud.points.position)
+    return Update(
+        cloud.tally.log_likelihood,
+        jnp.where(ok, summarise(cloud.log_weights).ess, 0.0),
+        bank.size_at(cloud.kernel_state.level),
+        mixed(params, jax.tree.map(jnp.zeros_like, params)),
+        mixed(shift(filters.moments.mean, filters.origin), filters.moments.variance),
+    )
+
+
+@jax.jit
+def _collect(sampler: SMC2, state: SMC2State) -> SMC2Result:
+    bank, cloud = sampler.bank, state.cloud._replace(collapsed_at=_collapsed_at(state.cloud))
+    chosen = reported(cloud, sampler.num_particles)
+    points = take(cloud.points, chosen)
+    return SMC2Result(
+        particles=jax.vmap(bank.space.params)(points.position),
+        states=jax.vmap(bank.draw_state, (None, 0))(cloud.kernel_state.level, points.filter),
+        seen=state.seen,
+        **state.updates._asdict(),
+        **common_fields(cloud, chosen),
+    )
+
+
+def _collapsed_at(cloud: Cloud) -> Scalar:
+    """The parameters' collapse, or else the usual step at which the filters collapsed.
+
+    That is only a fault if most of them did, and the moves suffered from it.
+    """
+    steps = cloud.points.filter.state.collapsed_at
+    share = jnp.sum(jax.nn.softmax(cloud.log_weights), where=steps >= 0)
+    usual = jnp.sort(steps)[len(steps) - (jnp.sum(steps >= 0, dtype=jnp.int32) + 1) // 2]
+    is_news = (share > 0.5) & cloud.kernel_state.moved_poorly & (cloud.collapsed_at < 0)
+    return jnp.where(is_news, usual, cloud.collapsed_at)
