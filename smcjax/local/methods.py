@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from smcjax.core import metropolis
 from smcjax.core.inputs import require_count
 from smcjax.core.platforms import by_platform
 from smcjax.core.pytrees import pytree, static, take
@@ -90,7 +91,7 @@ def _walk(log_ratios: jax.Array, log_uniforms: jax.Array) -> jax.Array:
 
     def offer(state: tuple, trial: tuple) -> tuple[tuple, jax.Array]:
         place, log_ratio, log_uniform = trial
-        moves = log_uniform < log_ratio - state[1]
+        moves = log_uniform < metropolis.log_ratio(log_ratio, state[1])
         state = jnp.where(moves, place, state[0]), jnp.where(moves, log_ratio, state[1])
         return state, state[0]
 
