@@ -105,7 +105,7 @@ def _leap(log_ratios: jax.Array, log_uniforms: jax.Array) -> jax.Array:
     From trial i the chain would move to the first later trial whose r / u is above r[i]. That is
     found for all i at once, and so is the last trial up to each time that such moves reach from 0.
     """
-    size = len(log_ratios)
+    size, log_ratios = len(log_ratios), jnp.where(jnp.isfinite(log_ratios), log_ratios, -jnp.inf)
     places = jnp.arange(size + 1, dtype=jnp.int32)  # the last stands for no trial
     strides = 1 << jnp.arange(size.bit_length(), dtype=jnp.int32)
 
