@@ -336,7 +336,8 @@ def _online_step(sampler: SMC2, state: SMC2State, new: Data) -> tuple[SMC2State,
         return rows.at[t].set(row.astype(rows.dtype), mode="drop")
 
     t = state.seen
-    data = Data(*jax.tree.map(stored, state.data[:2], new[:2]), state.data.anchor)
+    y, remainder = jax.tree.map(stored, state.data[:2], new[:2])
+    data = state.data._replace(y=y, remainder=remainder)
     state, _ = _advance(sampler, replace(state, data=data), t)
     return state, take(state.updates, jnp.minimum(t, len(state.updates.ess) - 1))
 
