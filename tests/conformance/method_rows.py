@@ -51,7 +51,7 @@ _NO_PARTICLES = {
 LINEAR = _NO_PARTICLES | NO_PROGRESS | dict.fromkeys(_MODEL_KINDS, Refused("LinearGaussian"))
 DGLM = _NO_PARTICLES | NO_PROGRESS | dict.fromkeys(_MODEL_KINDS, Refused(r"dglm\.Model"))
 # The proposed path follows an impossible reading, which rules out the rows before it as well.
-CUBS = DGLM | NO_GRADIENT | {"impossible_row": Warned(f"failed at step [0-{ROW}]")}
+CUBS = NO_GRADIENT | DGLM | {"impossible_row": Warned(f"failed at step [0-{ROW}]")}
 LINE = Problem("line")
 COSTLY = {"is_costly": True, "repeats": 12}
 

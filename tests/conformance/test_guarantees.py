@@ -210,8 +210,9 @@ def test_a_gradient_is_right_or_refused(method, verdict):
 
 @column("discrete_gradient", never)
 def test_a_gradient_through_counts_is_refused(method, verdict):
-    problem = method.problem.but(kind="compartments")
-    _, slope = _slope(method, lambda change: problem.but(drift=problem.drift + change))
+    problem = method.problem.but(kind="compartments", given_y=method.problem.y)
+    # The unit moves both the parameters and their prior.
+    _, slope = _slope(method, lambda change: problem.but(unit=1 + change))
     cause = "discrete draw" if verdict == HOLDS else f"{verdict.cause}|log_transition"
     assert_refused(lambda: jax.eval_shape(slope, KEY), cause)
 
