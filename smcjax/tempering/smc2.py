@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -25,12 +25,11 @@ from smcjax.core.inputs import (
     split_series,
 )
 from smcjax.core.loop import Checkpoint, Progress, run_loop
-from smcjax.core.migration import Earlier, migrating
 from smcjax.core.options import Generator
 from smcjax.core.printing import Printable, Summary
 from smcjax.core.pytrees import pytree, static, take
 from smcjax.core.refusals import refuse_gradient
-from smcjax.core.status import Checked, Status, warn_if_failed
+from smcjax.core.status import Status, warn_if_failed
 from smcjax.model import Model
 from smcjax.parallel.chunks import as_chunk_size
 from smcjax.parameters.models import with_first_seen
@@ -38,15 +37,15 @@ from smcjax.parameters.panels import Panel
 from smcjax.parameters.space import Space
 from smcjax.parameters.supports import as_joint_prior, is_continuous
 from smcjax.sequential.adapters import as_system
-from smcjax.sequential.origins import Data, can_recentre
+from smcjax.sequential.origins import Data, can_recentre, shift
 from smcjax.sequential.precision import warn_if_too_coarse
 from smcjax.sequential.prepare import prepare
 from smcjax.sequential.records import Moments
-from smcjax.sequential.streams import shift
 from smcjax.tempering.filter_bank import FilterBank
 from smcjax.tempering.rejuvenation import NUM_KEPT, Memory, add_observation
 from smcjax.tempering.results import SMC2Result, common_fields, reported, warn_if_rounded
-from smcjax.tempering.stages import Cloud, count_chains, from_layout_1, in_layout_1
+from smcjax.tempering.smc2_state import SMC2State, Update, keeping_remainders, versioned
+from smcjax.tempering.stages import Cloud, count_chains
 from smcjax.weights.resampling import Resampler
 from smcjax.weights.schedules import DEFAULT_SCHEDULE, Schedule
 from smcjax.weights.summaries import summarise, weighted_mean, weighted_moments
@@ -58,37 +57,6 @@ _MOST_GROWTH = 4
 _ROUND_SIZE = 32
 # Parameters that the data have all but ruled out may drive a model to overflow, and no harm done.
 _NEGLIGIBLE_LOG_WEIGHT = -50.0
-
-
-class Update(NamedTuple):
-    """What SMC² knows after one observation: a row of the fields of `SMC2Result` of these names."""
-
-    running_log_evidence: Scalar
-    ess: Scalar
-    num_state_particles: Scalar
-    parameter_moments: Moments
-    state_moments: Moments
-
-
-@pytree
-class SMC2State(Checked, Printable):
-    """SMC² between two observations. It holds its randomness, and the data so far."""
-
-    cloud: Cloud
-    data: Data
-    updates: Update
-    seen: Scalar
-
-    @property
-    def status(self) -> Scalar:  # type: ignore[override]
-        return self.cloud.tally.status
-
-    @property
-    def failed_at(self) -> Scalar:  # type: ignore[override]
-        return self.cloud.tally.failed_at
-
-    def _summary(self) -> Summary:
-        return Summary(f"SMC2State: {self.seen} observations", {"status": self._status_text()})
 
 
 @pytree
@@ -155,7 +123,7 @@ class SMC2(Printable):
         length = require_count("max_length", max_length)
         rows = jax.tree.map(lambda row: jnp.repeat(row[None], length, 0), as_observation(like))
         _inspect(self.bank, lambda model: as_system(model).validate(None))
-        return _keeping_remainders(_first_state(self, as_key(key), Data(rows)))
+        return keeping_remainders(_first_state(self, as_key(key), Data(rows)))
 
     def step(self, state: SMC2State, y: PyTree) -> tuple[SMC2State, Update]:
         """Take in one observation. A failure shows in `state.status` and `state.check()`."""
@@ -166,7 +134,7 @@ class SMC2(Printable):
         if (seen := concrete(state.seen)) is not None and seen >= room:
             raise ValueError(f"The state is full at {room} observations: raise max_length in init.")
         if not is_traced(row):
-            state = _keeping_remainders(state)
+            state = keeping_remainders(state)
         if state.data.remainder is not None:
             row = row._replace(remainder=rounded_off(y))
         return _online_step(*refuse_gradient("smc2", (self, state, row)))
@@ -253,31 +221,12 @@ def smc2(
     data = refuse_gradient("smc2", Data(y, remainder))
     _inspect(sampler.bank, lambda model: prepare(model, data, pathwise=False, stepwise="smc2"))
     state = _first_state(sampler, as_key(key), data)
-    checkpoint = migrating(checkpoint, 2, {1: Earlier(_in_layout_1, _from_layout_1)})
+    checkpoint = versioned(checkpoint)
     state, _ = run_loop(Partial(_advance, sampler), state, length, progress, checkpoint)
     result = _collect(sampler, state)
     warn_if_failed(result)
     _check_precision(sampler.bank, data, result)
     return result
-
-
-def _keeping_remainders(state: SMC2State) -> SMC2State:
-    """An online state with arrays for what rounding takes from y, if a filter's origin is not 0."""
-    origins = jax.tree.leaves(state.cloud.points.filter.origin)
-    if state.data.remainder is not None or is_traced(origins):
-        return state
-    if not any(np.asarray(origin).any() for origin in origins):
-        return state
-    zeros = jax.tree.map(lambda rows: jnp.asarray(np.zeros(rows.shape)), state.data.y)
-    return replace(state, data=state.data._replace(remainder=zeros))
-
-
-def _in_layout_1(fresh: tuple[SMC2State, None]) -> tuple[SMC2State, None]:
-    return replace(fresh[0], cloud=in_layout_1(fresh[0].cloud)), None
-
-
-def _from_layout_1(done: int, old: tuple[SMC2State, None], _: PyTree) -> tuple[int, PyTree]:
-    return done, (replace(old[0], cloud=from_layout_1(old[0].cloud)), None)
 
 
 def _filter_sizes(first: int, last: int | None) -> tuple[int, ...]:
