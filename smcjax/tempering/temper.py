@@ -239,6 +239,11 @@ def _advance(plan: _Plan, cloud: Cloud, index: Scalar) -> tuple[Cloud, Scalar]:
     return cloud, cloud.tally.log_likelihood
 
 
+def _longest_chain(plan: _Plan, cloud: Cloud) -> Scalar:
+    """Under `vmap` a failed member is moved in vain. It never mixes, and the others would wait."""
+    return jnp.where(cloud.tally.ok, jnp.int32(plan.max_chain_length), _NUM_KEPT)
+
+
 def _move_by_tuned(plan: _Plan, t: Scalar, cloud: Cloud, seed: Seed, pool: Indices) -> Moved:
     def log_target(position: jax.Array) -> tuple[Scalar, Points]:
         point = plan.point(position, t)
@@ -259,7 +264,7 @@ def _move_by_tuned(plan: _Plan, t: Scalar, cloud: Cloud, seed: Seed, pool: Indic
         Tuning(cloud.kernel_state, evaluate(first.position)[1], jnp.zeros((), float)),
         num_kept=_NUM_KEPT,
         is_warm=lambda _, number: number >= _BURN_IN,
-        max_length=lambda _: jnp.int32(plan.max_chain_length),
+        max_length=lambda _: _longest_chain(plan, cloud),
         watched=lambda points: jnp.column_stack([points.log_latest, points.position]),
         stride=_BURN_IN,
         length_if_apart=_STEPS_TO_CROSS,
@@ -295,7 +300,7 @@ def _move_by_own(plan: _Plan, t: Scalar, cloud: Cloud, seed: Seed, pool: Indices
         jnp.zeros((), float),
         num_kept=_NUM_KEPT,
         is_warm=lambda *_: jnp.bool_(True),
-        max_length=lambda _: jnp.int32(plan.max_chain_length),
+        max_length=lambda _: _longest_chain(plan, cloud),
         # A discrete coordinate may rightly never change, so only the density is watched.
         watched=lambda points: (points.log_base + points.log_latest)[:, None],
         stride=_NUM_KEPT,
