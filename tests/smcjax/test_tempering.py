@@ -188,7 +188,7 @@ def test_heavy_tails_supports_and_a_likelihood_that_rules_out_most_of_the_prior(
     limit = integrate.quad(lambda x: stats.halfcauchy.pdf(x) / x**3, 6, np.inf)[0]
     shares = 2 * special.gamma(counts + 1).prod() / special.gamma(9)
     assert_evidence(
-        results, math.log(special.voigt_profile(30, 1, 1) * limit * shares / 4e6), within=0.2
+        results, math.log(special.voigt_profile(30, 1, 1) * limit * shares / 4e6), within=0.02
     )
     assert_mean(results.particles["shares"].mean(axis=1), (counts + 1) / 9, within=0.01)
     assert_mean(((results.particles["offset"] - 0.329) ** 2).mean(axis=1), 0.023**2, within=5e-5)
