@@ -82,7 +82,7 @@ class PseudoMarginal(Kernel[Target, Transition]):
         space, clock, words = jax.lax.optimization_barrier(tied)
         target = dataclasses.replace(target, models=dataclasses.replace(target.models, space=space))
         current, walk, index = state.points, state.walk, clock.iteration
-        search_end = jax.lax.div(3 * (clock.num_warmup - 1), 10)
+        search_end = jax.lax.div(3 * (clock.num_warmup - 1), jnp.int32(10))
         searching, turn = index <= search_end, index >> 1
         renewing = searching & (index & 1 == 0)
 
