@@ -58,7 +58,7 @@ def pytree(cls: _Class) -> _Class:
         cls.__repr__ = Printable.__repr__  # type: ignore[method-assign]
     fixed = [field.name for field in fields if field.metadata.get("static")]
     traced = [field.name for field in fields if field.name not in fixed]
-    keys = [jax.tree_util.GetAttrKey(name) for name in traced]
+    keys, names = [jax.tree_util.GetAttrKey(name) for name in traced], fixed + traced
     for field in fields:
         if field.metadata.get("mixed"):
             setattr(cls, field.name, _MixedField(field.name))
@@ -72,9 +72,9 @@ def pytree(cls: _Class) -> _Class:
         values = vars(node)
         if fields and not values:  # pickled when the class had no field, so it got no state
             restore_fields(node, {})
-        children = [values[name] for name in traced]
+        children = list(map(values.__getitem__, traced))
         kinds = tuple(filter(_is_users_dataclass, map(type, children)))
-        return children, (tuple([values[name] for name in fixed]), kinds)
+        return children, (tuple(map(values.__getitem__, fixed)), kinds)
 
     def flatten_with_keys(node: Any) -> tuple[list, tuple]:
         children, structure = flatten(node)
@@ -82,7 +82,7 @@ def pytree(cls: _Class) -> _Class:
 
     def unflatten(structure: tuple, children: Any) -> Any:
         node: object = object.__new__(cls)
-        vars(node).update(zip(fixed + traced, (*structure[0], *children), strict=True))
+        vars(node).update(zip(names, (*structure[0], *children), strict=True))
         return node
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)

@@ -4,6 +4,7 @@ Every function takes draws of shape (chains, samples, ...) and runs on the host,
 answer is NaN for a quantity that is constant or not finite, and for fewer than 4 samples.
 """
 
+import functools
 import statistics
 from collections.abc import Callable
 
@@ -117,15 +118,15 @@ def _normal_scores(chains: np.ndarray) -> np.ndarray:
     places, edge = np.arange(size), np.ones((len(values), 1), bool)
     first = np.maximum.accumulate(np.where(np.hstack([edge, rises]), places, 0), axis=1)
     last = np.minimum.accumulate(np.where(np.hstack([rises, edge]), places, size)[:, ::-1], axis=1)
-    table, scores = (
-        _normal_quantiles((np.arange(2 * size - 1) / 2 + 0.625) / (size + 0.25)),
-        np.empty(values.shape),
-    )
+    table, scores = _scores_of_ranks(size), np.empty(values.shape)
     np.put_along_axis(scores, order, table[first + last[:, ::-1]], axis=1)
     return scores.reshape(chains.shape)
 
 
-def _normal_quantiles(levels: np.ndarray) -> np.ndarray:
+@functools.lru_cache(maxsize=2)
+def _scores_of_ranks(size: int) -> np.ndarray:
+    """The normal quantile of each whole and half rank among so many draws."""
+    levels = (np.arange(2 * size - 1) / 2 + 0.625) / (size + 0.25)
     if len(levels) <= _MOST_WITHOUT_SCIPY:
         return np.array(list(map(statistics.NormalDist().inv_cdf, levels.tolist())))
     from scipy.special import ndtri

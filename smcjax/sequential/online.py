@@ -46,15 +46,15 @@ def step(
 ) -> tuple[FilterState, StepInfo]:
     """`ParticleFilter.step`."""
     kept = None if isinstance(state.seen, jax.core.Tracer) else _Kept.of(sampler)
-    row = Data(checked_observation(y), None if state.anchor is None else rounded_off(y))
+    row, remainder = checked_observation(y), None if state.anchor is None else rounded_off(y)
     packed = Packed.of(sampler) if kept is None else kept.packed
-    after, info, limit = _step(packed, state, row, control)
+    after, info, limit = _step(packed, state, row, remainder, control)
     if limit.coverage.horizon is not None and (seen := concrete(state.seen)) is not None:
         limit.coverage.require(int(seen) + 1)
     is_due = kept is not None and state.anchor is None and kept.is_check_due()
     if kept is not None and is_due and has_stalled(state.particles, after.particles):
         system = _controlled(sampler.propagator.system, control)
-        rows = jax.tree.map(lambda leaf: leaf[None], row.y)
+        rows = jax.tree.map(lambda leaf: leaf[None], row)
         kept.is_coarse = warn_if_too_coarse(system, rows, after.particles, after.seen)
     return after, info
 
@@ -103,14 +103,18 @@ def _anchored_state(
 
 @jax.jit
 def _step(
-    packed: Packed, state: FilterState, row: Data, control: Mapping[str, PyTree] | None
+    packed: Packed,
+    state: FilterState,
+    y: PyTree,
+    remainder: PyTree,
+    control: Mapping[str, PyTree] | None,
 ) -> tuple[FilterState, StepInfo, _Limit]:
-    sampler = packed.unpack()
+    sampler, row = packed.unpack(), Data(y, remainder)
     propagator = replace(sampler.propagator, system=_controlled(sampler.propagator.system, control))
     propagator, coverage = ready_for(propagator, state, row, f"{type(sampler).__name__}.step")
     if propagator.promoted(state.particles) is not state.particles:
         state = replace(state, streams=propagator.resume(state.particles))
-    state, info = through_stages(replace(sampler, propagator=propagator), state, row.y)
+    state, info = through_stages(replace(sampler, propagator=propagator), state, y)
     return state, info, _Limit(coverage)
 
 

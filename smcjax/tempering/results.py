@@ -202,9 +202,9 @@ def warn_if_rounded(result: EvidenceResult, prior: JointPrior) -> None:
     """Warn of a parameter whose posterior is narrower than a float's step."""
     if (status := concrete(result.status)) is None or status.any():
         return
-    weights, names = np.exp(np.asarray(result.log_weights, float)), names_in_intervals(prior)
+    weights = np.exp(np.asarray(result.log_weights, float))
     for path, leaf in jax.tree.leaves_with_path(result.particles):
-        if leaf_name(path) not in names:
+        if not jnp.issubdtype(leaf.dtype, jnp.floating):
             continue
         values = np.asarray(leaf)[weights > 0]
         average = functools.partial(np.average, axis=0, weights=weights[weights > 0])
@@ -213,7 +213,8 @@ def warn_if_rounded(result: EvidenceResult, prior: JointPrior) -> None:
         is_coarse = deviation < np.spacing(np.abs(mean).astype(values.dtype))
         if int(result.collapsed_at) >= 0:  # copies of one survivor say nothing of the posterior
             is_coarse &= np.any(values != values[0], axis=0)
-        if is_coarse.any():
+        # The prior is asked last, since that traces it.
+        if is_coarse.any() and leaf_name(path) in names_in_intervals(prior):
             at = tuple(np.argwhere(is_coarse)[0].tolist())
             message = rounding_message(label(leaf_name(path), at), values.dtype.type(mean[at]))
             warn_caller(RunWarning(message))
