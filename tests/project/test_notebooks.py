@@ -9,6 +9,7 @@ import sys
 import types
 from pathlib import Path
 
+import jax
 import pytest
 from project import ROOT
 
@@ -29,6 +30,7 @@ def first_cell(path=NOTEBOOKS[0], source="", also_needed=()):
 @pytest.fixture
 def machine(monkeypatch):
     """A machine with the packages `installed`, whose pip only notes what it is asked for."""
+    jax.devices()  # its search for plug-ins needs the real list of packages
     fake = types.SimpleNamespace(installed=set(), asked=[], returncode=0, stderr="No such file")
 
     def run(command, **options):
