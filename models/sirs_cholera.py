@@ -40,6 +40,7 @@ class SIRSCholera(smcjax.DiffusionModel):
     Euler step, of the target and of the guided proposal alike, a negative compartment is set to
     0 and all three are rescaled to sum to N. The floor of one case keeps the variance positive.
 
+    >>> import numpy as np
     >>> model = SIRSCholera(grid=smcjax.time_grid(np.arange(1, 25), start=0, max_step=0.2))
     >>> states, y = smcjax.simulate(jax.random.key(0), model, 24)
     >>> result = smcjax.particle_filter(

@@ -59,8 +59,8 @@ def profile_likelihood(
     ...     jax.random.key(0), lambda params: local_level(0.01, params["noise"], 0.0, 1.0),
     ...     {"noise": 4.0}, [2.0, -2.0] * 10, 200, "noise", np.geomspace(1.5, 12, 12),
     ...     bounds={"noise": (0, None)}, num_steps=1)
-    >>> [round(end) for end in profile.interval(0.95)]
-    [2, 8]
+    >>> [round(end, 1) for end in profile.interval(0.95)]
+    [2.4, 8.5]
     """
     problem = pose_problem(
         "profile_likelihood", build_model, params, y, num_particles, num_steps=num_steps, **options

@@ -93,6 +93,7 @@ def pmmh(
         and which `forecast` takes. A chain fails if it has found no finite likelihood by its first
         draw. `paths` have shape (chains, samples, T, ...), with a panel's units before T.
 
+    >>> import jax
     >>> from smcjax import priors
     >>> from smcjax.models import local_level
     >>> posterior = pmmh(

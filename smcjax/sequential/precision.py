@@ -47,15 +47,16 @@ def warn_if_too_coarse(
         return False
     before = jax.tree.map(_some, _first_draws(packed) if particles is None else particles)
     last_row = jax.tree.map(lambda leaf: np.asarray(leaf)[-1], y)
+    count = min(length, _MOST_STEPS)
     with _enable_x64():
         inputs = jax.tree.map(_widen, (packed, before, last_row))
         try:
-            trials = jax.device_get(_try_steps(*inputs, length - 1, min(length, _MOST_STEPS)))
+            trials = jax.device_get(_try_steps(*inputs, length - 1, count))
         except (TypeError, ValueError):  # a model that names its own float type cannot be tried
             return False
     parts = zip(jax.tree.leaves_with_path(before), *map(jax.tree.leaves, trials), strict=True)
-    for (path, start), next_step, much_later in parts:
-        if start.dtype == np.float32 and (found := _lost_step(start, next_step, much_later)):
+    for (path, start), *later in parts:
+        if start.dtype == np.float32 and (found := _lost_step(start, *later, count)):
             message = (
                 f"float32 cannot hold this {type(unwrap(model)).__name__}: the state"
                 f"{jax.tree_util.keystr(path)} is near {found[0]:.3g}, where floats are "
@@ -128,7 +129,7 @@ def _try_steps(
 
 
 def _lost_step(
-    start: np.ndarray, next_step: np.ndarray, much_later: np.ndarray
+    start: np.ndarray, next_step: np.ndarray, much_later: np.ndarray, count: int
 ) -> tuple[float, float] | None:
     """The value and the step of a component that moves, but by too little for float32."""
 
@@ -138,7 +139,11 @@ def _lost_step(
     with np.errstate(all="ignore"):
         step, error = size(next_step - start), size(next_step.astype(np.float32) - next_step)
         spacing = size(np.spacing(start).astype(float))
-        is_lost = (error > _MOST_LOST * step) & (size(much_later - start) > _MOVEMENT * spacing)
+        movement = size(much_later - start) / spacing
+        # A part that stands still for one step and then strides on loses nothing.
+        is_lost = (
+            (error > _MOST_LOST * step) & (movement > _MOVEMENT) & (movement < count * _NARROW)
+        )
     if not is_lost.any():
         return None
     component = is_lost.argmax()

@@ -97,7 +97,7 @@ def moments(of: Feature = None) -> Record:
     """The mean Σ w x and variance Σ w |x - mean|² of the particles, or of `of(particle)`.
 
     >>> import smcjax
-    >>> model = smcjax.models.local_level(level_variance=1.0, noise_variance=1.0)
+    >>> model = smcjax.models.local_level(1.0, 1.0, initial_variance=1.0)
     >>> result = smcjax.particle_filter(
     ...     jax.random.key(0), model, [0.1, 0.4], num_particles=50, record=moments())
     >>> result.records.mean.shape
