@@ -1,5 +1,7 @@
 """Diffusions in any units, from any origin, in float32, and under JAX's strict checks."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -89,7 +91,10 @@ class Trickle(smcjax.DiffusionModel):
 def test_a_small_flow_drains_a_large_compartment(num_observations, rate):
     times = np.linspace(0, 365, num_observations + 1)[1:]
     model = Trickle(smcjax.time_grid(times, start=0, max_step=0.1), rate)
-    left, gained = np.asarray(smcjax.simulate(KEY, model, len(times)).states[-1], float)
+    # The total is right, but single steps of less than a float do not show.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "float32 cannot hold this Trickle", smcjax.RunWarning)
+        left, gained = np.asarray(smcjax.simulate(KEY, model, len(times)).states[-1], float)
     exact = 8e7 * (1 - (1 - rate / 10) ** 3650)
     assert gained == pytest.approx(exact, abs=0.1)
     # Floats near 8e7 are 8 apart, and the state is rounded to one at every observation.
