@@ -29,12 +29,12 @@ def refuse_gradient(
     It costs nothing outside a trace, and sees what a function in the tree closes over.
     """
     numbers, skeleton = partition(tree)
-    if not is_traced(numbers):
+    # Concrete leaves stay concrete, for the checks that follow, and a key is not used up.
+    moving = [leaf for leaf in numbers if _may_move(leaf)]
+    if not moving:
         return tree
-    message = f"{call} cannot be differentiated: {cause}. {remedy}"
-    # Concrete leaves stay concrete, for the checks that follow.
-    traced = iter(_refusing(message, [leaf for leaf in numbers if is_traced(leaf)]))
-    return skeleton.fill(next(traced) if is_traced(leaf) else leaf for leaf in numbers)
+    guarded = iter(_refusing(f"{call} cannot be differentiated: {cause}. {remedy}", moving))
+    return skeleton.fill(next(guarded) if _may_move(leaf) else leaf for leaf in numbers)
 
 
 def without_derivative(values: PyTree, cause: PyTree, message: str) -> PyTree:
@@ -44,6 +44,10 @@ def without_derivative(values: PyTree, cause: PyTree, message: str) -> PyTree:
     only if these values are used, and forward mode, which cannot tell, gives them NaN.
     """
     return _tied(message, values, cause) if is_traced(cause) else values
+
+
+def _may_move(leaf: object) -> bool:
+    return isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

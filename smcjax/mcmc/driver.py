@@ -87,8 +87,7 @@ class Chains:
     def init(self, key: Key) -> ChainState:
         """The chains before the first iteration."""
         chains, plain = self._guarded(), _program(_init, dict)
-        _, reads_tracer = _trace(self.call, lambda: plain(chains, jax.random.clone(key)))
-        if reads_tracer:  # no options under a trace
+        if _trace(self.call, functools.partial(plain, chains, key))[1]:  # no options under a trace
             return plain(chains, key)
         return _program(_init, self.init_options)(chains, key)
 
