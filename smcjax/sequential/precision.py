@@ -55,8 +55,8 @@ def warn_if_too_coarse(
         except (TypeError, ValueError):  # a model that names its own float type cannot be tried
             return False
     parts = zip(jax.tree.leaves_with_path(before), *map(jax.tree.leaves, trials), strict=True)
-    for (path, start), *later in parts:
-        if start.dtype == np.float32 and (found := _lost_step(start, *later, count)):
+    for (path, start), next_step, much_later in parts:
+        if start.dtype == np.float32 and (found := _lost_step(start, next_step, much_later, count)):
             message = (
                 f"float32 cannot hold this {type(unwrap(model)).__name__}: the state"
                 f"{jax.tree_util.keystr(path)} is near {found[0]:.3g}, where floats are "
