@@ -9,7 +9,7 @@ EXACT_ANSWERS := -m "" tests/conformance -k exact_answer
 # uv leaves bytecode to the first import. Were it not kept, every process would compile JAX anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup demo docs lint types colab-env newest-env test test-colab test-docs test-examples \
+.PHONY: setup demo docs lint types colab-env newest-env search test test-colab test-docs test-examples \
 	test-gpu-compile test-gpu-paths test-long test-newest test-slow
 
 setup: $(VENV)/.installed
@@ -45,6 +45,20 @@ test-long: setup
 
 test-slow: setup
 	$(BIN)/$(PYTEST) -m slow
+
+# The search for faults. With RELEASE, it runs that commit's library in place of this tree's.
+SEED ?= 0
+PROBLEMS ?= 2000
+PROCESSES ?= 1
+RELEASED := build/release/$(RELEASE)
+search: setup
+ifdef RELEASE
+	rm -rf $(RELEASED) && mkdir -p $(RELEASED)
+	git archive $(RELEASE) smcjax | tar -x -C $(RELEASED)
+	git archive $(RELEASE) models experiments configs | tar -x -C $(RELEASED)/smcjax
+endif
+	$(if $(RELEASE),PYTHONPATH=$(abspath $(RELEASED))) $(BIN)/python tests/search/run.py \
+		--seed $(SEED) --problems $(PROBLEMS) --processes $(PROCESSES) $(OPTIONS)
 
 # Colab's Python and packages, with the wheel installed among them.
 COLAB := .venv-colab

@@ -25,8 +25,15 @@ import numpy as np
 from summary import broken_limits, report
 from verdicts import Outcome, judge
 
+import smcjax
+
 # Each family's share of the problems.
-FAMILIES = {}
+FAMILIES = {
+    "linear": 25,
+    "scalar": 28,
+    "markov": 17,
+    "dynamic_glms": 15,
+}
 # Compiled programs hold memory maps, of which Linux allows a process 65,530.
 MOST_MEMORY_MAPS = 40_000
 SHOWN = {
@@ -100,6 +107,7 @@ def main(arguments=None):
     options = parser.parse_args(arguments)
 
     _compile_lightly()
+    print(f"Searching {Path(smcjax.__file__).parent}, from problem {options.seed}", flush=True)
     planned = plan(options.seed, options.problems, options.family or list(FAMILIES))
     jobs = [(name, numbers, options.method, options.show) for name, numbers in planned.items()]
     # A process for each family returns all that the family compiled.

@@ -140,6 +140,16 @@ def _size(claim):
     return np.broadcast(*claim[1:5]).size
 
 
+def _compare_all(claims):
+    num_random = sum(_size(claim) for claim in claims if claim.freedom != BOUND)
+    return [_compare(claim, num_random) for claim in claims if _size(claim)]
+
+
+def is_miss(claims):
+    """Whether some number is further from its exact value than the errors allow."""
+    return any(comparison.is_miss for comparison in _compare_all(claims))
+
+
 def _is_refusal(error):
     """Whether the library itself raised the error, as opposed to JAX or NumPy beneath it."""
     trace = error.__traceback__
@@ -170,13 +180,11 @@ def judge(trial):
     if status := int(np.max(getattr(result, "status", 0))):
         said.append(smcjax.Status(status).message)
 
-    claims = [claim for claim in claims if _size(claim)]
-    num_random = sum(_size(claim) for claim in claims if claim.freedom != BOUND)
-    compared = [_compare(claim, num_random) for claim in claims]
+    compared = _compare_all(claims)
     worst = max(compared, key=lambda c: (c.is_gross, c.is_miss, not c.is_close, c.worst))
     if not said:
         outcome = Outcome.GROSS if worst.is_gross else Outcome.MISS
-        chance = MISS_CHANCE if num_random else 0.0
+        chance = MISS_CHANCE * any(claim.freedom != BOUND for claim in claims)
         return Verdict(
             trial.method, outcome if worst.is_miss else Outcome.RIGHT, chance, worst.text
         )
