@@ -59,7 +59,7 @@ def compare_smc2(report: Report, key: Key, count: int) -> None:
         return _Autoregression(*jnp.exp(logs))
 
     def ours(key: Key) -> Scalar:
-        return smc2(key, build, priors.Normal(np.zeros(2), 1.0), y, 500).log_evidence
+        return smc2(key, build, priors.Normal(np.zeros(2), variance=1.0), y, 500).log_evidence
 
     def theirs(num_moves: int, key: Key) -> Scalar:
         import smcx

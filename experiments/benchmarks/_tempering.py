@@ -98,7 +98,7 @@ def _two_modes(size: int = 4) -> _Case:
 
 
 def _ours(case: _Case, key: Key) -> Scalar:
-    prior = priors.Normal(np.zeros(case.size), PRIOR_SD**2)
+    prior = priors.Normal(np.zeros(case.size), variance=PRIOR_SD**2)
     return temper(key, prior, case.log_likelihood, NUM_PARTICLES).log_evidence
 
 

@@ -122,7 +122,7 @@ def _own(name: str, method: str | None, table: DataTable | None) -> dict[str, An
     keys = METHODS.load(options["name"]).Options.model_fields
     if "priors" in keys:
         options["priors"] = {
-            "mean": {"normal": [mean, float(f"{100 * size**2:.2g}")]},
+            "mean": {"normal": {"mean": mean, "variance": float(f"{100 * size**2:.2g}")}},
             "persistence": {"uniform": [-1.0, 1.0]},
             **{sd: {"half_normal": 4 * size} for sd in ("step_sd", "noise_sd")},
         }

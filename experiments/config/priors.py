@@ -1,4 +1,4 @@
-"""Priors in a config: a table with one key, as `{ normal = [0, 10] }`."""
+"""Priors in a config: a table with one key, as `{ normal = { mean = 0, sd = 3 } }`."""
 
 from typing import Annotated, Any
 
@@ -26,11 +26,27 @@ OneNumber = Annotated[
 ]
 
 
+def _in_order(given: Any) -> Any:
+    """The mean and the variance, from a table that names the mean and either spread."""
+    if not isinstance(given, dict):
+        return given
+    if set(given) == {"mean", "variance"}:
+        return given["mean"], given["variance"]
+    if set(given) != {"mean", "sd"}:
+        raise ValueError("should have the key mean, and either sd or variance")
+    if isinstance(sd := given["sd"], bool) or not isinstance(sd, int | float) or not sd > 0:
+        raise ValueError("should have an sd that is a number above 0")
+    return given["mean"], sd * sd
+
+
+MeanAndVariance = Annotated[tuple[float, Positive], pydantic.BeforeValidator(_in_order)]
+
+
 class Prior(Section):
     """One of `smcjax.priors` with its arguments in order. `sd` holds a prior for `Squared`."""
 
-    normal: tuple[float, Positive] | None = None
-    log_normal: tuple[float, Positive] | None = None
+    normal: MeanAndVariance | None = None
+    log_normal: MeanAndVariance | None = None
     gamma: tuple[Positive, Positive] | None = None
     inverse_gamma: tuple[Positive, Positive] | None = None
     beta: tuple[Positive, Positive] | tuple[Positive, Positive, float, float] | None = None

@@ -187,7 +187,7 @@ def _tempering(key: Key) -> Errors:
     def log_likelihood(value: jax.Array) -> jax.Array:
         return jax.scipy.stats.norm.logpdf(3.0, value, 0.1)
 
-    result = smcjax.temper(key, priors.Normal(0.0, 10.0**2), log_likelihood, 4000)
+    result = smcjax.temper(key, priors.Normal(mean=0.0, sd=10.0), log_likelihood, 4000)
     error = result.log_evidence - stats.norm.logpdf(3.0, 0.0, np.hypot(10.0, 0.1))
     return Errors(error, result.log_evidence_error)
 

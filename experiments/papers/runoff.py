@@ -53,7 +53,7 @@ def run(study: Study) -> Report:
 
 def runoff_model(rainfall: np.ndarray) -> dglm.Model:
     """The paper's equations (9). It gives no priors for them, so these are ours."""
-    vague = dglm.NormalPrior(0.0, 100.0)
+    vague = dglm.NormalPrior(mean=0.0, variance=100.0)
     effect = dglm.transfer(
         rainfall, dglm.UniformPrior(0.0, 1.0), vague, VAGUE, initial_variance=10.0
     )

@@ -75,15 +75,46 @@ def inside(draw: jax.Array, support: Support) -> jax.Array:
 
 
 @pytree
-class Normal(_Family):
-    """A normal law, by its mean and its variance (not its standard deviation).
+class _MeanAndSpread(_Family):
+    """Keeps the spread as it was given, since the square of an `sd` may leave the floats.
 
-    >>> round(float(Normal(mean=0.0, variance=100.0).log_prob(10.0)), 3)
-    -3.722
+    Its arguments are the mean and the standard deviation.
     """
 
     mean: ArrayLike
-    variance: ArrayLike
+    variance: ArrayLike | None = None
+    _: dataclasses.KW_ONLY
+    sd: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        if (self.variance is None) == (self.sd is None):
+            given = "neither" if self.sd is None else "both"
+            raise ValueError(f"{type(self).__name__} takes either sd= or variance=, got {given}.")
+
+    def __repr__(self) -> str:
+        given = (f"{field.name}={getattr(self, field.name)!r}" for field in self._fields())
+        return f"{type(self).__name__}({', '.join(given)})"
+
+    def _fields(self) -> tuple[dataclasses.Field, ...]:
+        unused = "sd" if self.sd is None else "variance"
+        return tuple(field for field in super()._fields() if field.name != unused)
+
+    def _arguments(self) -> list[jax.Array]:
+        mean, spread = super()._arguments()
+        return [mean, jnp.sqrt(spread) if self.sd is None else spread]
+
+
+@pytree
+class Normal(_MeanAndSpread):
+    """A normal law, by its mean and either `sd=` or `variance=`.
+
+    A second argument that is not named is the variance.
+
+    >>> round(float(Normal(mean=0.0, sd=10.0).log_prob(10.0)), 3)
+    -3.722
+    """
+
+    __repr__ = _MeanAndSpread.__repr__
 
     # A coefficient's units are unknown, and a blind step could overflow the link.
     spread: ClassVar[float] = 0.0
@@ -127,21 +158,20 @@ class StudentT(_Family):
 
 
 @pytree
-class LogNormal(_Family):
-    """The law of a number whose logarithm is normal with this mean and variance.
+class LogNormal(_MeanAndSpread):
+    """The law of a number whose logarithm is `Normal` with these arguments.
 
-    >>> round(float(LogNormal(mean=0.0, variance=1.0).log_prob(1.0)), 3)
+    >>> round(float(LogNormal(mean=0.0, sd=1.0).log_prob(1.0)), 3)
     -0.919
     """
 
-    mean: ArrayLike
-    variance: ArrayLike
+    __repr__ = _MeanAndSpread.__repr__
 
     positive: ClassVar[bool] = True
 
     def start(self, typical: jax.Array) -> jax.Array:
-        mean, variance = self._arguments()
-        return (mean + variance * jnp.log(typical)) / (1 + variance)
+        mean, sd = self._arguments()
+        return (mean + sd**2 * jnp.log(typical)) / (1 + sd**2)
 
     def _draw(self, key: Key, *arguments: jax.Array) -> jax.Array:
         return jnp.exp(_draw_normal(key, *arguments))
@@ -335,13 +365,12 @@ class Beta(_Family):
         return terms - betaln(a, b) - jnp.log(width)
 
 
-def _draw_normal(key: Key, mean: jax.Array, variance: jax.Array) -> jax.Array:
-    return mean + jnp.sqrt(variance) * jax.random.normal(key, mean.shape)
+def _draw_normal(key: Key, mean: jax.Array, sd: jax.Array) -> jax.Array:
+    return mean + sd * jax.random.normal(key, mean.shape)
 
 
-def _log_normal(x: jax.Array, mean: jax.Array, variance: jax.Array) -> jax.Array:
-    deviation = jnp.sqrt(variance)
-    return -0.5 * ((x - mean) / deviation) ** 2 - jnp.log(deviation) - _LOG_ROOT_TAU
+def _log_normal(x: jax.Array, mean: jax.Array, sd: jax.Array) -> jax.Array:
+    return -0.5 * ((x - mean) / sd) ** 2 - jnp.log(sd) - _LOG_ROOT_TAU
 
 
 def _log_gamma(z: jax.Array, log_z: jax.Array, shape: jax.Array) -> jax.Array:

@@ -17,7 +17,8 @@ class JointPrior:
     """Independent priors, laid out like the parameters. New numbers in them compile nothing.
 
     >>> from smcjax import priors
-    >>> prior = JointPrior.of({"mu": priors.Normal(0.0, 1.0), "sd": priors.Exponential(1.0)})
+    >>> mu = priors.Normal(mean=0.0, sd=1.0)
+    >>> prior = JointPrior.of({"mu": mu, "sd": priors.Exponential(1.0)})
     >>> prior.bounds()
     {'mu': (-inf, inf), 'sd': (0.0, inf)}
     >>> prior.log_prob(prior.sample(jax.random.key(0))).shape

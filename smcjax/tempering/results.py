@@ -45,7 +45,7 @@ class EvidenceResult(Weighted, Printable):
             an observation, and a stage where the data come all at once.
 
     >>> import smcjax
-    >>> prior = {"x": smcjax.priors.Normal(0.0, 1.0)}
+    >>> prior = {"x": smcjax.priors.Normal(mean=0.0, sd=1.0)}
     >>> result = smcjax.temper(jax.random.key(0), prior, lambda p: -((p["x"] - 3) ** 2), 2000)
     >>> round(result.summary()["x"]["mean"])
     2

@@ -106,7 +106,8 @@ def temper(
 
     >>> from jax.scipy.stats import norm
     >>> from smcjax import priors
-    >>> result = temper(jax.random.key(0), priors.Normal(0, 9), lambda x: norm.logpdf(2, x), 5000)
+    >>> prior = priors.Normal(mean=0.0, sd=3.0)
+    >>> result = temper(jax.random.key(0), prior, lambda x: norm.logpdf(2, x), 5000)
     >>> bool(abs(result.log_evidence - norm.logpdf(2, 0, 10**0.5)) < 4 * result.log_evidence_error)
     True
     """

@@ -17,8 +17,9 @@ from smcjax.priors.joint import JointPrior
 
 LAWS = [
     ({"normal": [2, 9]}, stats.norm(2, 3)),
+    ({"normal": {"mean": -1, "sd": 0.1}}, stats.norm(-1, 0.1)),
     ({"student_t": [3, -1, 2]}, stats.t(3, -1, 2)),
-    ({"log_normal": [2, 0.25]}, stats.lognorm(0.5, scale=np.exp(2))),
+    ({"log_normal": {"mean": 2, "variance": 0.25}}, stats.lognorm(0.5, scale=np.exp(2))),
     ({"gamma": [0.5, 3e10]}, stats.gamma(0.5, scale=1 / 3e10)),
     ({"inverse_gamma": [2.5, 1e20]}, stats.invgamma(2.5, scale=1e20)),
     ({"exponential": 4}, stats.expon(scale=0.25)),
@@ -83,6 +84,15 @@ def test_vague_priors_draw_within_their_support_and_hold_in_any_units():
     assert_allclose(priors.HalfCauchy(1.0).log_prob(1e30), stats.halfcauchy.logpdf(1e30), 1e-6)
 
 
+@pytest.mark.parametrize("sd", [1e-25, 0.1, 1e25])
+def test_a_spread_is_a_variance_unless_it_is_named_sd(sd):
+    log_prob = jax.jit(lambda prior, value: prior.log_prob(value))
+    assert_allclose(log_prob(priors.Normal(0.0, sd=sd), sd), stats.norm(0, sd).logpdf(sd), 1e-6)
+    assert_allclose(log_prob(priors.Normal(0.0, 0.25), 1.0), stats.norm(0, 0.5).logpdf(1), 1e-6)
+    assert_allclose(log_prob(priors.LogNormal(0, sd=3), sd), stats.lognorm(3).logpdf(sd), 0, 1e-4)
+    assert repr(priors.LogNormal(0, sd=3)) == "LogNormal(mean=0, sd=3)"
+
+
 def test_gradients_are_finite_outside_the_support():
     assert jax.grad(lambda v: priors.Gamma(2.0, 1.0).log_prob(v))(-1.0) == 0
     assert jax.grad(lambda v: priors.Squared(priors.HalfNormal(1.0)).log_prob(v))(-1.0) == 0
@@ -144,6 +154,11 @@ def test_a_distribution_from_numpyro_serves_as_a_variances_prior():
     [
         (lambda: priors.Normal(0.0, -1.0).log_prob(0.0), "variance of the Normal"),
         (lambda: JointPrior.of({"p": priors.Beta(1, 1, 2, 1)}), "high of the Beta for p"),
+        (lambda: priors.Normal(0.0, sd=-1.0).log_prob(0.0), "sd of the Normal"),
+        (lambda: priors.Normal(0.0, 4.0, sd=2.0), "either sd= or variance=, got both"),
+        (lambda: priors.LogNormal(0.0), "either sd= or variance=, got neither"),
+        (lambda: built({"normal": {"mean": 0, "sd": -2}}), "sd that is a number above 0"),
+        (lambda: built({"normal": {"mean": 0, "scale": 2}}), "either sd or variance"),
         (lambda: JointPrior.of({"p": 0.5}), r"prior\['p'\] must have sample"),
         (lambda: JointPrior.of({}), "prior must have sample"),
         (lambda: JointPrior.of({"p": priors.Beta(1, 1)}).log_prob({"q": 0.5}), "no such"),
