@@ -33,6 +33,11 @@ FAMILIES = {
     "scalar": 28,
     "markov": 17,
     "dynamic_glms": 15,
+    "conjugate": 10,
+    "weighted": 4,
+    "densities": 2,
+    "fits": 3,
+    "posteriors": 3,
 }
 # Compiled programs hold memory maps, of which Linux allows a process 65,530.
 MOST_MEMORY_MAPS = 40_000
@@ -86,7 +91,7 @@ def search(family, numbers, methods="", show="faults"):
     return verdicts
 
 
-def _compile_lightly():
+def compile_lightly():
     """The problems are small, so compiling is most of the cost, and threads would only wait."""
     flags = ["cpu_parallel_codegen_split_count=1", "backend_optimization_level=1"]
     if jax.__version_info__ < (0, 11):
@@ -106,7 +111,7 @@ def main(arguments=None):
     parser.add_argument("--processes", type=int, default=1)
     options = parser.parse_args(arguments)
 
-    _compile_lightly()
+    compile_lightly()
     print(f"Searching {Path(smcjax.__file__).parent}, from problem {options.seed}", flush=True)
     planned = plan(options.seed, options.problems, options.family or list(FAMILIES))
     jobs = [(name, numbers, options.method, options.show) for name, numbers in planned.items()]

@@ -87,6 +87,10 @@ CAUSES = {
     r"approximat": lambda features: features.get("approximate"),
     r"log_transition|no density|singular": lambda features: features.get("noiseless"),
     r"too large|overflow": lambda features: features.get("overflows"),
+    r"too small|underflow": lambda features: features.get("underflows"),
+    r"a few draws dominate": lambda features: features.get("width", 2) < 1.5 or features["shift"],
+    r"unidentified|at its bound": lambda features: features.get("flat"),
+    r"not converged": lambda features: "flat" in features,
 }
 # Every generated model is valid, so this blame is never true.
 _BLAMES_THE_MODEL = r"model returned NaN"
