@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+import smcjax
+
 # A parameter, which is an array where it is traced.
 Real: TypeAlias = float | jax.Array
 # An array, or a list or tuple that stands for one.
@@ -21,6 +23,18 @@ def known(value: Any) -> np.ndarray | None:
     if value is None or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         return None
     return np.asarray(value)
+
+
+def oldest_first(y: Any) -> Any:
+    """A pandas series as an array, in the order that every method gives it. Any other as it is."""
+    if not hasattr(y, "iloc") or not len(y):
+        return y
+    import pandas as pd
+
+    # A panel applies the rules for dates, here to the numbers of the rows.
+    order = np.asarray(smcjax.panel({"y": pd.Series(np.arange(len(y)), y.index)}).y)[0]
+    rows = y.iloc[order]
+    return rows.to_numpy(na_value=np.nan, dtype=complex if np.iscomplexobj(rows) else float)
 
 
 def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], expected: str) -> None:

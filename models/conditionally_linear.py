@@ -1,6 +1,7 @@
 """Models that are linear Gaussian given a latent chain, and their mixture Kalman filter."""
 
 import functools
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jax import lax
 import smcjax
 from smcjax import linalg
 from smcjax.models import _gaussian as gaussian
-from smcjax.models._checks import require_whole
+from smcjax.models._checks import oldest_first, require_whole
 from smcjax.models.linear_gaussian import LinearGaussian
 
 
@@ -100,7 +101,8 @@ class ConditionallyLinear(smcjax.StateSpaceModel):
         filter_key, path_key = jax.random.split(key)
         system, record = MixtureKalman(self), smcjax.history()
         run = smcjax.particle_filter(filter_key, system, y, num_particles, record=record, **options)
-        series = jnp.asarray(getattr(y, "values", y), float)
+        with warnings.catch_warnings(action="ignore"):  # the filter has spoken of the dates
+            series = jnp.asarray(oldest_first(y), float)
         result = _smooth(path_key, system, series, run, count, num_moves)
         if not isinstance(result.status, jax.core.Tracer) and result.status != run.status:
             raise ValueError(

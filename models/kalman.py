@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 import smcjax
 from smcjax.linalg import cholesky, dot, matmul, matvec, triangularise
 from smcjax.models import _gaussian as gaussian
-from smcjax.models._checks import known, require
+from smcjax.models._checks import known, oldest_first, require
 from smcjax.models._gaussian import as_matrix
 from smcjax.models._parallel_kalman import filter_in_parallel
 from smcjax.models._printing import summarised
@@ -95,6 +95,7 @@ def kalman_filter(model: "LinearGaussian", y: ArrayLike) -> KalmanResult:
         )
     if isinstance(y, smcjax.Panel):
         raise ValueError("kalman_filter takes one series, and not a panel. Run it on each of them.")
+    y = oldest_first(y)
     series = known(y)
     y = jnp.asarray(y if series is None else series.astype(float), float)
     if y.ndim == 0 or len(y) == 0:

@@ -63,6 +63,13 @@ def needs_of(method: object, job: Job, options: Section) -> dict[str, int]:
     return needs
 
 
+def storage_keys(num_chains: int, num_samples: int, thins: bool = True) -> str:
+    """The setting to blame for the size of stored draws: the larger of its two factors."""
+    if num_chains > num_samples:
+        return "method.num_chains"
+    return "method.num_samples, and raise method.thin" if thins else "method.num_samples"
+
+
 def require_memory(needs: Mapping[str, int]) -> None:
     """Refuse a run whose bytes, given by the setting that drives them, exceed the memory."""
     limit, total = memory_limit(), sum(needs.values())

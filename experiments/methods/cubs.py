@@ -11,6 +11,7 @@ import pydantic
 import smcjax
 from smcjax import dglm
 from smcjax.experiments.job import Job
+from smcjax.experiments.machine.memory import storage_keys
 from smcjax.experiments.methods._posterior import ChainOptions, posterior_report
 from smcjax.experiments.options import Count
 from smcjax.experiments.output.views._bands import band_columns, fit_figure, forecast_figure
@@ -113,7 +114,7 @@ def memory(job: Job, options: Options) -> dict[str, int]:
     if (size + 1) ** 2 > 1000 * options.num_chains:
         working = f"the number of states, {size} (a long model.seasonal.period can have harmonics)"
     return {
-        "method.num_samples": _COPIES
+        storage_keys(options.num_chains, options.num_samples, thins=False): _COPIES
         * series
         * options.num_samples
         * (1 + size * options.store_states),

@@ -10,6 +10,7 @@ import pydantic
 from smcjax.core.annotations import PyTree
 from smcjax.experiments.config.priors import Prior
 from smcjax.experiments.job import Job
+from smcjax.experiments.machine.memory import storage_keys
 from smcjax.experiments.methods import _sampling as sampling
 from smcjax.experiments.methods._parameters import (
     Limits,
@@ -93,6 +94,8 @@ def memory(job: Job, options: Options) -> dict[str, int]:
     steps = options.num_chains * len(units) * max(map(len, units.values()))
     path_bytes = 2 * steps * sampling.stream_bytes(job)
     return {
-        "method.num_particles": sampling.working_bytes(job, steps * options.num_particles),
-        "method.num_samples, and raise method.thin": options.num_samples * path_bytes,
+        "method.num_particles or method.num_chains": sampling.working_bytes(
+            job, steps * options.num_particles
+        ),
+        storage_keys(options.num_chains, options.num_samples): options.num_samples * path_bytes,
     }

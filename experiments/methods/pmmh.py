@@ -11,7 +11,7 @@ import pydantic
 import smcjax
 from smcjax.experiments.config.priors import Prior
 from smcjax.experiments.job import Job
-from smcjax.experiments.machine.memory import require_memory
+from smcjax.experiments.machine.memory import require_memory, storage_keys
 from smcjax.experiments.methods import _sampling as sampling
 from smcjax.experiments.methods._parameters import (
     ParameterOptions,
@@ -128,5 +128,5 @@ def memory(job: Job, options: Options) -> dict[str, int]:
     draw_bytes += 2 * steps * sampling.stream_bytes(job)
     return {
         "method.num_particles or method.num_chains": sampling.working_bytes(job, count * chains),
-        "method.num_samples, and raise method.thin": chains * length * draw_bytes,
+        storage_keys(chains, length): chains * length * draw_bytes,
     }

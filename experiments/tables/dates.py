@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from smcjax.core.timeline import is_monotone
 from smcjax.experiments.tables.cells import fold
 from smcjax.experiments.tables.options import excerpt, problem, remark
 
@@ -98,11 +99,6 @@ def read_weeks(weeks: Sequence[tuple[int, int]], lines: Sequence[int], source: s
         row = int(exists.argmin())
         raise problem(source, lines[row], f"{years[row]} has no week {numbers[row]}.")
     return min(readings, key=lambda days: int(np.ptp(days).astype(int)))
-
-
-def is_monotone(times: np.ndarray) -> bool:
-    """Whether the times never fall, or never rise."""
-    return bool((times[1:] >= times[:-1]).all() or (times[1:] <= times[:-1]).all())
 
 
 def _period_as_date(cell: str) -> str:

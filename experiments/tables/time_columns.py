@@ -2,38 +2,21 @@
 
 import datetime
 import re
-import unicodedata
 import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from smcjax.core.timeline import YEAR, is_falling_clock, letters_of, role_of
 from smcjax.experiments.tables.cells import fold, is_date, to_number
 from smcjax.experiments.tables.dates import read_dates, read_weeks
 from smcjax.experiments.tables.options import ReadOptions, problem, remark
 from smcjax.experiments.tables.table import DataTable
 
-# Column names by what they hold, in lower case and without accents or punctuation.
-_NAMES = {
-    "date": "date datum fecha datetime",
-    "time": "time",
-    "t": "t",
-    "year": "year yyyy yr jahr annee ano anno anio jaar ar rok vuosi ev yil год 年",
-    "quarter": "quarter qtr quartal trimestre kwartaal",
-    "month": "month monat mois mes mese maand manad miesiac месяц 月",
-    "week": "week wk woche kw semaine semana settimana vecka epiweek isoweek mmwrweek неделя",
-    "day": "day tag jour dia giorno dag день 日",
-    "hour": "hour hr stunde heure hora",
-    "other": (
-        "timestamp epoch unixtime zeit temps tiempo period periode periodo timeperiod yearmonth "
-        "yearweek yyyymm yyyyww decimaldate decimalyear дата 日期"
-    ),
-}
 _SHORT_NAMES = {"month": ("mm", "mo", "mon"), "day": ("dd", "dy")}
 _WITH_YEAR = (["month", "day"], ["month"], ["week"], ["quarter"])
 _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?(?:([ap])m)?")
-_YEAR = r"(?:1[6-9]|20)\d\d"
 
 
 def find_time_columns(table: DataTable, options: ReadOptions) -> list[int]:
@@ -63,7 +46,7 @@ def find_time_columns(table: DataTable, options: ReadOptions) -> list[int]:
         choices = [[roles[role] for role in names] for names in [*parts, ["year"]]]
         return next((columns for columns in choices if are_distinct(table, columns)), choices[0])
     named = [roles[role] for role in ("month", "week", "day", "other") if role in roles]
-    return named[:1] or [j for j, cells in enumerate(table.cells) if _is_falling_clock(cells)][:1]
+    return named[:1] or [j for j, cells in enumerate(table.cells) if is_falling_clock(cells)][:1]
 
 
 def read_times(table: DataTable, columns: list[int], options: ReadOptions) -> np.ndarray:
@@ -73,7 +56,7 @@ def read_times(table: DataTable, columns: list[int], options: ReadOptions) -> np
     first, *rest = (table.cells[j] for j in columns)
     if is_date(first[0]) or _CLOCK.fullmatch(fold(rest[0][0])):
         return _read_column(table, columns[0], options) + _time_of_day(table, rest[0])
-    role = _role_by_letter(rest[0]) or _role(table.columns[columns[1]])
+    role = _role_by_letter(rest[0]) or role_of(table.columns[columns[1]])
     rows = [[part.removesuffix(".0") for part in row] for row in zip(first, *rest, strict=True)]
     if len(rest) == 1 and (role in ("week", "quarter") or _role_by_letter(rest[0])):
         texts = [f"{year}-{role[0]}{fold(part).lstrip(role[0])}" for year, part in rows]
@@ -90,7 +73,7 @@ def are_distinct(table: DataTable, columns: Sequence[int]) -> bool:
 
 def holds_years(cells: Sequence[str]) -> bool:
     """Whether every cell is a year of the last centuries."""
-    return all(re.fullmatch(rf"{_YEAR}(\.0)?", cell) for cell in cells)
+    return all(re.fullmatch(rf"{YEAR}(\.0)?", cell) for cell in cells)
 
 
 def warn_of_falling_column(table: DataTable) -> None:
@@ -118,12 +101,12 @@ def _read_column(table: DataTable, column: int, options: ReadOptions) -> np.ndar
     cells, lines, source = table.cells[column], table.lines, table.source
     if options.date_format:
         return read_dates(cells, lines, source, options.date_format)
-    if all(re.fullmatch(rf"{_YEAR}[-/]?[0-5]\d", cell) for cell in cells):
+    if all(re.fullmatch(rf"{YEAR}[-/]?[0-5]\d", cell) for cell in cells):
         # 2021-03 and 202103 may be a month or a week, or the latter just a number.
         parts = [(int(cell[:4]), int(cell[-2:])) for cell in cells]
         numbers = {number for _, number in parts}
         is_weekly = any(
-            word in _letters(table.columns[column])
+            word in letters_of(table.columns[column])
             for word in ("week", "woche", "semaine", "semana", "ww")
         )
         if min(numbers) >= 1 and max(numbers) <= 53:
@@ -131,7 +114,7 @@ def _read_column(table: DataTable, column: int, options: ReadOptions) -> np.ndar
                 return read_weeks(parts, lines, source)
             if max(numbers) <= 12:
                 return read_dates([f"{year}-{n:02d}" for year, n in parts], lines, source)
-    is_compact = all(re.fullmatch(rf"{_YEAR}(0\d|1[0-2])[0-3]\d", cell) for cell in cells)
+    is_compact = all(re.fullmatch(rf"{YEAR}(0\d|1[0-2])[0-3]\d", cell) for cell in cells)
     if is_compact or any(map(is_date, cells[:10])):
         return read_dates(cells, lines, source)
     times = table[column + 1]
@@ -158,22 +141,17 @@ def _roles(table: DataTable) -> dict[str, int]:
     roles: dict[str, int] = {}
     for names in (table.columns, table.aliases):
         for j, name in enumerate(names):
-            roles.setdefault(_role(name), j)
+            roles.setdefault(role_of(name), j)
     for j, cells in enumerate(table.cells):
         roles.setdefault(_role_by_letter(cells), j)
     # "mm" is rain as often as it is a month, so it counts only straight after the year.
     for before, role in (("year", "month"), ("month", "day")):
         j = roles.get(before, len(table.columns)) + 1
-        if j < len(table.columns) and _letters(table.columns[j]) in _SHORT_NAMES[role]:
+        if j < len(table.columns) and letters_of(table.columns[j]) in _SHORT_NAMES[role]:
             limit = 12 if role == "month" else 31
             if all(cell.isdecimal() and 1 <= int(cell[:3]) <= limit for cell in table.cells[j]):
                 roles.setdefault(role, j)
     return roles
-
-
-def _role(name: str) -> str:
-    letters = _letters(name)
-    return next((role for role, names in _NAMES.items() if letters in names.split()), "")
 
 
 def _role_by_letter(cells: Sequence[str]) -> str:
@@ -184,33 +162,15 @@ def _role_by_letter(cells: Sequence[str]) -> str:
     return ""
 
 
-def _letters(name: str) -> str:
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", fold(name)))
-
-
 def _first(cells: Sequence[str]) -> str:
     return next((cell for cell in cells if cell.strip("-")), "")
-
-
-def _is_falling_clock(cells: Sequence[str]) -> bool:
-    """Whether a column that no name gives away holds years, dates or Unix times, newest first."""
-    shapes = (
-        rf"{_YEAR}(\.0)?",
-        rf"{_YEAR}(0[1-9]|1[0-2])([0-3]\d)?",
-        r"1\d{9}(\d{3}|\d{6}|\d{9})?",
-    )
-    if len(cells) < 3 or not any(all(re.fullmatch(s, cell) for cell in cells) for s in shapes):
-        return False
-    steps = np.diff([float(cell) for cell in cells])
-    # A measured series may fall throughout, but hardly by the same step most of the time.
-    return bool((steps < 0).all() and np.mean(steps == steps.max()) >= 0.5)
 
 
 def _has_falling_years(cells: Sequence[str]) -> bool:
     """As in "März 2021", "FY2021", "2021/22" or 2021.25."""
     years = []
     for cell in cells:
-        if not (found := re.search(rf"(?<![\d.,]){_YEAR}(?!\d)", cell)):
+        if not (found := re.search(rf"(?<![\d.,]){YEAR}(?!\d)", cell)):
             return False
         years.append(int(found[0]))
     steps = np.diff(years)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import smcjax
-from smcjax.models._checks import Numbers, known, require
+from smcjax.models._checks import Numbers, known, oldest_first, require
 
 if TYPE_CHECKING:
     from smcjax.models.deconvolution.model import BlindDeconvolution
@@ -21,6 +21,7 @@ _LOUDEST = 4
 
 def as_samples(model: "BlindDeconvolution", y: Numbers) -> jax.Array:
     """Check the model and a series for it, and return the series in the model's type."""
+    y = oldest_first(y)
     if hasattr(y, "isna"):
         y = list(y.to_numpy(dtype=object, na_value=np.nan))  # type: ignore[union-attr]
     if isinstance(y, list | tuple):

@@ -14,11 +14,13 @@ from jax.typing import ArrayLike
 
 from smcjax.core.annotations import Key, LogWeights, PyTree, Series
 from smcjax.core.errors import USE_FLOAT64, RunWarning, warn_caller
+from smcjax.core.labels import in_time_order
 from smcjax.core.partition import lift_tracers
 
 # What rounding to float32 takes from a series, as a share of its typical step.
 _NEGLIGIBLE_ROUNDING, _TOLERABLE_ROUNDING = 1e-4, 0.02
 _SURELY_FINITE = 1e38
+_LARGEST_COUNT = 2**31 - 1
 
 
 def concrete(value: PyTree) -> np.ndarray | None:
@@ -32,6 +34,12 @@ def require_count(name: str, value: object, minimum: int = 1) -> int:
     """Return `value` as an int. It sets a shape, so it has to be known when compiling."""
     if isinstance(value, jax.core.Tracer):
         raise ValueError(f"{name} is traced, but it sets a shape: make it a static argument.")
+    # Other counts are upper limits, which may be as high as one likes.
+    if name.startswith("num_") and isinstance(value, numbers.Real) and value > _LARGEST_COUNT:  # type: ignore[operator]
+        raise ValueError(
+            f"{name} = {value} is too large: no memory holds that many, and they are numbered by "
+            f"32-bit integers. Use at most {_LARGEST_COUNT:,}."
+        )
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}.")
     return int(value)
@@ -110,18 +118,22 @@ def as_series(y: Series) -> tuple[Series, int]:
     """The observations as a pytree of arrays with time first, and their number T.
 
     Lists and pandas objects become arrays, with None and NA as NaN. Tuples and dicts of series
-    keep their structure.
+    keep their structure. The rows keep their order, whatever their labels.
     """
-    series, _, length = split_series(y, keeps_remainder=False)
+    series, _, length = split_series(y, keeps_remainder=False, ordered=True)
     return series, length
 
 
-def split_series(y: Series, keeps_remainder: bool) -> tuple[Series, Series | None, int]:
+def split_series(
+    y: Series, keeps_remainder: bool, ordered: bool = False
+) -> tuple[Series, Series | None, int]:
     """As `as_series`, and between the two what rounding to float32 took from y, if that matters.
 
-    A caller that does not keep the remainder is warned where it is large.
+    A caller that does not keep the remainder is warned where it is large. The rows of pandas
+    objects are put in the order of time, unless the caller says that they are `ordered`.
     """
     _refuse_panel(y)
+    y = y if ordered else in_time_order(y).y
     if isinstance(y, tuple) and all(isinstance(item, numbers.Number) for item in y):
         y = list(y)
     exact = jax.tree.map(_as_numbers, y, is_leaf=_is_list)
@@ -185,6 +197,12 @@ def _is_list(node: object) -> bool:
 def _as_numbers(values: Any) -> np.ndarray | jax.Array:
     if isinstance(values, jax.Array):
         return values
+    if hasattr(values, "columns"):
+        for name in values.select_dtypes(["datetime", "datetimetz"]).columns:
+            raise ValueError(
+                f"The column {name!r} of y holds dates. Make it the index, with "
+                f".set_index({name!r})."
+            )
     if hasattr(values, "isna") and np.any(values.isna()):
         values = values.to_numpy(dtype=object, na_value=np.nan)
     if isinstance(values, np.ma.MaskedArray):

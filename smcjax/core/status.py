@@ -38,12 +38,13 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.OK: "the run succeeded",
     Status.ZERO_WEIGHTS: (
-        "all weights are zero: no particle can explain the observation. Check it for an outlier, "
-        "or use more particles or a wider observation density"
+        "all weights are zero: no particle can explain the observation. Check it for an outlier "
+        "or a value that the model rules out, or use more particles or a wider observation density"
     ),
     Status.MODEL_NAN: (
         "the model returned NaN, an infinite density or a non-finite state. Check its parameters "
-        "(a negative scale?) and that its states stay in their domain"
+        "(a negative scale?), that its states stay in their domain, and that it can weigh a row "
+        "of y that is partly NaN. smcjax.check_model names the row and the component"
     ),
     Status.ATTEMPTS_EXHAUSTED: (
         "the attempts were used up before enough were accepted. Lower the threshold or bound, "
@@ -86,7 +87,8 @@ class Checked:
         if np.ndim(self.status):
             return f"{np.count_nonzero(self.status)} of {np.size(self.status)} runs failed"
         status = Status(int(self.status))
-        return f"failed at step {self.failed_at}: {status.message}" if status else "OK"
+        cause = getattr(self, "_cause", status.message)
+        return f"failed at step {self.failed_at}: {cause}" if status else "OK"
 
 
 def warn_if_failed(result: Checked) -> None:
@@ -100,6 +102,12 @@ def warn_if_failed(result: Checked) -> None:
         warnings.warn(failure, RunWarning, stacklevel=3)
     for doubt in result._doubts():
         warnings.warn(doubt, stacklevel=3)
+
+
+def with_cause(result: Checked, cause: str | None) -> None:
+    """Have a failed result give this cause, found on the host, in place of its status's."""
+    if cause is not None:
+        vars(result)["_cause"] = cause
 
 
 def as_status(status: ArrayLike) -> jax.Array:
@@ -128,4 +136,5 @@ def _describe_failure(result: Checked) -> str | None:
         index = ", ".join(map(str, member))
         who = f"{np.count_nonzero(status)} of {status.size} runs failed. Run {index}"
     step = np.asarray(result.failed_at)[member]
-    return f"{who} failed at step {step}: {Status(int(status[member])).message}."
+    cause = getattr(result, "_cause", None) or Status(int(status[member])).message
+    return f"{who} failed at step {step}: {cause}."

@@ -10,6 +10,7 @@ import numpy as np
 
 from smcjax.core.errors import RunWarning
 from smcjax.core.inputs import as_observation, as_series, concrete
+from smcjax.core.labels import in_time_order, require_dated
 from smcjax.core.pytrees import pytree, static
 from smcjax.dglm.families.continuous import Normal
 from smcjax.dglm.labels import Numbers, Times, aligned, as_numbers
@@ -52,7 +53,12 @@ def as_observations(model: Model, y: Numbers, fixed: bool) -> tuple[Model, Array
     Both are checked, and `fixed` forbids priors. A known y stays in NumPy's float64.
     """
     require_model(model).check(None)
+    if hasattr(y, "columns") and np.shape(y)[1] == 1:
+        y = y.iloc[:, 0]  # type: ignore[union-attr]
+    y, _, order = in_time_order(y)
     times, series = Times.of(y), as_numbers("y", y)
+    for name, values in () if order is None else model.covariates.items():
+        require_dated(name, values, times.index)
     if isinstance(series, np.ndarray):
         series = np.asarray(series)
     # The normal family is computed from an origin, so only the variation has to fit the type.

@@ -76,7 +76,10 @@ class CompartmentModel(SubstepModel):
     """
 
     def flows(self, x: Counts, step: EulerStep) -> Sequence[Flow]:
-        """The routes, with their rates in the state `x` at `step.time` and `step.covariates`."""
+        """The routes, with their rates in the state `x` at `step.time` and `step.covariates`.
+
+        A counter in `x` holds its count since the last observation.
+        """
         raise self._lacks("flows(x, step)")
 
     def sample_step(self, key: Key, x: Counts, step: EulerStep) -> Counts:
@@ -99,6 +102,7 @@ class CompartmentModel(SubstepModel):
                 f"{{'S': 990, 'I': 10}}, got {type(x).__name__}."
             )
         x = {name: jnp.asarray(size, float) for name, size in x.items()}
+        x = self._with_counters_in_use(x, step)
         flows = self._checked_flows(x, step)
         names = _compartments(flows)
         for name in names:
@@ -106,6 +110,26 @@ class CompartmentModel(SubstepModel):
             whole = x[name] + lax.stop_gradient(jnp.round(x[name]) - x[name])
             x[name] = jnp.where(whole >= 0, whole, jnp.nan)
         return x | {flow.counter: jnp.zeros_like(x[names[0]]) for flow in flows if flow.counter}
+
+    def _with_counters_in_use(self, x: Counts, step: EulerStep) -> Counts:
+        """`x` with the counters that `flows` reads, which are not known until it has returned."""
+        read: Counts = {}
+        while True:  # each turn adds a name
+            try:
+                flows = self.flows(x | read, step)
+                break
+            except KeyError as error:
+                name = error.args[0] if error.args else None
+                if not x or not isinstance(name, str) or name in x | read:
+                    raise
+                read[name] = jnp.zeros_like(max(x.values(), key=jnp.ndim))
+        for name in read:
+            if all(getattr(flow, "counter", None) != name for flow in flows):
+                raise ValueError(
+                    f"flows reads x[{name!r}], but sample_start gives only {sorted(x)}, and no "
+                    "flow has that counter. Add it there, or check its spelling."
+                )
+        return x | read
 
     def _reset(self, x: Counts, step: EulerStep) -> Counts:
         counters = [flow.counter for flow in self.flows(x, step) if flow.counter]

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from smcjax.core.annotations import PyTree
 from smcjax.core.inputs import concrete, require_choice
+from smcjax.core.labels import in_time_order
 from smcjax.diffusion.times import STEP_SLACK, as_reals, as_times
 
 Interpolation: TypeAlias = Literal["linear", "constant"]
@@ -32,6 +33,11 @@ def covariates_at_nodes(
         if callable(values):
             return _evaluate(name, values, nodes)
         assert covariate_times is not None
+        if in_time_order(values, name, quiet=True).order is not None:
+            raise ValueError(
+                f"The rows of {name} are not oldest first, as covariate_times are. Call "
+                ".sort_index() on it."
+            )
         knots = as_times("covariate_times", covariate_times)
         return _interpolate(name, values, knots, _positions(knots, nodes, kind_of(path)))
 

@@ -18,6 +18,7 @@ from smcjax.core.keys import draw_seeds, key_at, with_generator
 from smcjax.diffusion.grid import EulerStep, TimeGrid
 from smcjax.model import StateSpaceModel
 from smcjax.model.checks import require_same_shapes
+from smcjax.sequential.faults import Fault
 
 _Path = TypeVar("_Path")
 
@@ -53,6 +54,12 @@ class GridModel(StateSpaceModel):
                     "Give time_grid one time for each."
                 )
         _warn_of_a_coarse_clock(self)
+
+    def _cause_of(self, fault: Fault) -> str | None:
+        """What `find_cause` cannot know of a failed run."""
+        from smcjax.diffusion.diagnosis import cause_on_grid  # which imports the subclasses
+
+        return cause_on_grid(self, fault)
 
     def _lacks(self, method: str) -> ValueError:
         base = next(c for c in type(self).__mro__ if c.__module__.startswith("smcjax.diffusion"))

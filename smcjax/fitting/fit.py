@@ -27,6 +27,7 @@ from smcjax.fitting.information import NUM_SWEEPS, Curvature, measure_curvature
 from smcjax.fitting.iterated import IteratedFiltering
 from smcjax.parameters.arguments import Bounds
 from smcjax.parameters.bound_sampler import BoundSampler
+from smcjax.parameters.diagnosis import explained_at
 from smcjax.parameters.models import Models, num_units_of
 from smcjax.parameters.options import checked_options
 from smcjax.parameters.panels import Panel, PanelModel
@@ -162,7 +163,7 @@ def fit(
         last_stage = stage(before, sweep_cost)
         curvature = measure_curvature(curvature_key, whole, position, scales, last_stage)
         result = _with_errors(result, space, position, scales, curvature)
-    warn_if_failed(result)
+    warn_if_failed(explained_at(result, target.models, target.start, y))
     if doubt := rounding or describe_doubt(result):
         warnings.warn(doubt, RunWarning, stacklevel=2)
     return result

@@ -15,6 +15,7 @@ from smcjax.core.status import Status, warn_if_failed
 from smcjax.local.methods import LocalMethod
 from smcjax.local.trials import KEEP, Trials
 from smcjax.model import Model
+from smcjax.sequential.diagnosis import explained
 from smcjax.sequential.filter import ParticleFilter
 from smcjax.sequential.frames import Frame
 from smcjax.sequential.records import RecordLike
@@ -86,7 +87,7 @@ def local_monte_carlo(
         chunk_size=chunk_size,
     )
     result = sampler.run(key, y, start, progress)
-    warn_if_failed(result)
+    warn_if_failed(explained(result, model, y, start))
     return result
 
 

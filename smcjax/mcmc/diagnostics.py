@@ -1,15 +1,21 @@
 """How well chains have mixed, after Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
 
 Every function takes draws of shape (chains, samples, ...) and runs on the host, in float64. The
-answer is NaN for a quantity that is constant or not finite, and for fewer than 4 samples.
+answer is NaN for a quantity that is constant or not finite, and for fewer than 4 samples. Under a
+trace, as inside `batch`, the draws reach the host by a callback.
 """
 
 import functools
 import statistics
 from collections.abc import Callable
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
+
+from smcjax.core.compiling import is_traced
 
 _MIN_SAMPLES = 4
 _VALUES_PER_CHUNK = 2**21
@@ -90,6 +96,15 @@ def _as_draws(draws: ArrayLike) -> np.ndarray:
 
 def _per_quantity(statistic: Callable[[np.ndarray], np.ndarray], draws: ArrayLike) -> np.ndarray:
     """Apply `statistic` to (quantities, chains, samples) arrays, a bounded amount at a time."""
+    if is_traced(draws):  # as inside `batch`, where the host then takes each member's draws
+        traced = jnp.asarray(draws)
+        _as_draws(np.broadcast_to(0, traced.shape))
+        like = jax.ShapeDtypeStruct(traced.shape[2:], jax.dtypes.canonicalize_dtype(float))
+
+        def on_host(known: np.ndarray) -> np.ndarray:
+            return _per_quantity(statistic, known).astype(like.dtype)
+
+        return jax.pure_callback(on_host, like, lax.stop_gradient(traced), vmap_method="sequential")
     values = _as_draws(draws)
     num_chains, num_samples, *shape = values.shape
     result = np.full(int(np.prod(shape)), np.nan)

@@ -22,6 +22,7 @@ from smcjax.mcmc.particle_posterior import LastStates, ParticlePosterior
 from smcjax.mcmc.starts import FOUR_CHAINS, laid_out_like_params, starting_positions
 from smcjax.model import StateSpaceModel, defines, require_methods
 from smcjax.parameters.arguments import Bounds
+from smcjax.parameters.diagnosis import explained_at
 from smcjax.parameters.models import Models, num_units_of
 from smcjax.parameters.panels import Panel, PanelModel
 from smcjax.parameters.space import Space
@@ -112,7 +113,7 @@ def particle_gibbs(
     sample = chains.run(chains.init(key), num_samples, progress, store, stride=thin)
     can_forecast = defines(model, "sample_observation") and not models.is_panel
     posterior = on_device(_posterior(models, sample, can_forecast))
-    warn_if_failed(posterior)
+    warn_if_failed(explained_at(posterior, models, start, y))
     if not is_traced(posterior) and not np.any(np.asarray(posterior.status)):
         _warn_if_coarse(models, start, sample, update is not None)
     warn_if_not_mixed(posterior)

@@ -22,6 +22,7 @@ from smcjax.mcmc.starts import FOUR_CHAINS, laid_out_like_params, starting_posit
 from smcjax.model import defines, unwrap
 from smcjax.parameters.arguments import Bounds
 from smcjax.parameters.bound_sampler import BoundSampler, Estimated, Sampler
+from smcjax.parameters.diagnosis import explained_at
 from smcjax.parameters.models import Models, num_units_of
 from smcjax.parameters.options import checked_options
 from smcjax.parameters.panels import Panel, PanelModel
@@ -135,7 +136,7 @@ def pmmh(
         last_states=draws.last_states,
     )
     posterior = on_device(posterior)
-    warn_if_failed(posterior)
+    warn_if_failed(explained_at(posterior, models, start, y))
     if (status := concrete(posterior.status)) is None or status.any():
         return posterior
     points, walk, scales, undefined = state.kernel

@@ -53,15 +53,15 @@ class Posterior(Checked, Printable):
 
     def ess(self) -> PyTree:
         """The bulk effective sample size of every quantity, laid out like `draws`."""
-        return jax.tree.map(diagnostics.effective_draws, self._unbatched_draws())
+        return jax.tree.map(diagnostics.effective_draws, self._unbatched_draws(may_be_traced=True))
 
     def r_hat(self) -> PyTree:
         """Rank-normalised split R-hat of every quantity. Aim for less than 1.01."""
-        return jax.tree.map(diagnostics.r_hat, self._unbatched_draws())
+        return jax.tree.map(diagnostics.r_hat, self._unbatched_draws(may_be_traced=True))
 
     def inefficiency(self) -> PyTree:
         """The stored draws that are worth one independent draw, for every quantity."""
-        return jax.tree.map(diagnostics.inefficiency, self._unbatched_draws())
+        return jax.tree.map(diagnostics.inefficiency, self._unbatched_draws(may_be_traced=True))
 
     def summary(self, names: Iterable[str] | None = None) -> dict[str, dict[str, float]]:
         """A row of statistics for each scalar, ready for `pandas.DataFrame(...).T`.
@@ -125,9 +125,9 @@ class Posterior(Checked, Printable):
             f"Posterior: {num_chains} chains of {num_samples} draws", facts, _table(self.summary())
         )
 
-    def _unbatched_draws(self) -> PyTree:
-        if concrete(self.status) is None:
-            raise TypeError("Diagnostics need concrete draws: call them outside jit and vmap.")
+    def _unbatched_draws(self, may_be_traced: bool = False) -> PyTree:
+        if concrete(self.status) is None and not may_be_traced:
+            raise TypeError("A summary needs concrete draws: call it outside jit and vmap.")
         if np.ndim(self.status) > 1:
             raise ValueError(
                 "This is a batch of posteriors. Pick one first: "

@@ -48,7 +48,8 @@ def require_pytree(model: _Model) -> _Model:
         if hasattr(leaf, "to_numpy"):
             raise ValueError(
                 f"{name}{jax.tree_util.keystr(path)} is a {type(leaf).__name__}, whose index would "
-                "be ignored. Put it in the order of y, and convert it with numpy.asarray."
+                "be ignored. Put it in the order of y, oldest first, and convert it with "
+                "numpy.asarray."
             )
         if is_numeric(leaf) and (field := jax.tree_util.keystr(path[:1], simple=True)) in marked:
             raise ValueError(

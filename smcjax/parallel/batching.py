@@ -26,9 +26,9 @@ from smcjax.parallel.devices import AXIS, device_mesh
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**21, 2**28
 # Members so large that fewer fit in a chunk gain nothing from `vmap`, and run one at a time.
 _LEAST_WIDTH = 8
-# What results have gained since checkpoints of layout 1 were written.
+# What results have gained since checkpoints of earlier layouts were written.
 _ADDED_FIELDS = {"collapsed_at": -1, "last_states": 0}
-_FIELDS_WITH_NO_DEFAULT = {"data", "_evidence"}
+_FIELDS_WITH_NO_DEFAULT = {"data", "_evidence", "observation_times"}
 
 
 def batch(
@@ -78,7 +78,7 @@ def batch(
     width = math.ceil(size / (num_chunks * mesh.size))  # even chunks waste the least on padding
     num_chunks = math.ceil(size / (width * mesh.size))
     step = Partial(_run_chunk, _Plan(function, inputs, size, width, mesh))
-    checkpoint = migrating(checkpoint, 2, {1: _rechunked})
+    checkpoint = migrating(checkpoint, 3, {1: _rechunked, 2: _rechunked})
     outputs = unpack(_join(run_loop(step, None, num_chunks, progress, checkpoint)[1], size))
     for part in jax.tree.leaves(outputs, is_leaf=lambda node: isinstance(node, Checked)):
         if isinstance(part, Checked):

@@ -12,6 +12,7 @@ from smcjax.core.options import Estimator, Generator
 from smcjax.core.partition import Packed
 from smcjax.core.status import warn_if_failed
 from smcjax.parameters.bound_sampler import BoundSampler, Sampler
+from smcjax.parameters.diagnosis import explained_by_unit
 from smcjax.parameters.panels import Panel, PanelModel, map_units, unit_inputs, validate_units
 from smcjax.sequential.gradients.likelihood import Likelihood, estimate
 from smcjax.weights.resampling import Resampler
@@ -74,7 +75,7 @@ def log_likelihood(
         generator=generator,
         chunk_size=chunk_size,
     )
-    warn_if_failed(likelihood)
+    warn_if_failed(explained_by_unit(likelihood, model, y))
     return likelihood.total().log_likelihood
 
 

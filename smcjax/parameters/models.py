@@ -24,6 +24,7 @@ from smcjax.parameters.panels import (
 from smcjax.parameters.space import Space
 from smcjax.sequential.origins import Data, can_recentre
 from smcjax.sequential.prepare import Prepared, prepare
+from smcjax.sequential.reading import read_series
 
 
 @pytree
@@ -52,7 +53,7 @@ class Models:
             validate_units(lambda unit: models._build(models.params(start, unit), unit), y)
             return models
         model = function(space.params(start))
-        data = jax.tree.map(jnp.asarray, Data.of(y, model))
+        data = jax.tree.map(jnp.asarray, read_series(y, model))
         check = functools.partial(prepare, model, data, pathwise=False)
         # Only the precision check needs values, and a model that is recentred does without it.
         jax.eval_shape(check) if can_recentre(model) else check()

@@ -19,6 +19,7 @@ from smcjax.core.printing import Printable, Summary, shapes
 from smcjax.core.pytrees import mixed, pytree, select, static
 from smcjax.diffusion.grid import TimeGrid
 from smcjax.model import DynamicSystem, Model, Step, Wrapper
+from smcjax.parameters.panel_labels import covariates_by_unit, in_step
 from smcjax.sequential.adapters import adapter_of, as_system
 from smcjax.sequential.origins import Data, can_recentre
 from smcjax.sequential.precision import warn_if_too_coarse
@@ -74,6 +75,7 @@ def panel(
         series: A list of series, or a dict of them by name. In each, t counts from 0.
         covariates: A pytree for each series, such as its population, regressors or `TimeGrid`.
             `fit` and `pmmh` then call `build_model(params, covariates)` with those of one unit.
+            A dict, a pandas Series or a data frame is matched to the series by name.
 
     >>> import smcjax
     >>> y = panel([[0.3, -0.5, 1.2], [0.1]])
@@ -86,11 +88,13 @@ def panel(
             "panel takes a list or a dict of at least one series. For a data frame with a column "
             f"for each, pass dict(frame). Got {type(series).__name__}."
         )
-    named = dict(series.items() if isinstance(series, Mapping) else enumerate(series))
+    named = dict(series.items() if hasattr(series, "items") else enumerate(series))
+    listed = [None] * len(named) if covariates is None else covariates_by_unit(covariates, series)
     arrays, remainders, lengths = [], [], []
-    for name, y in named.items():
+    for unit, (name, y) in enumerate(named.items()):
         try:
-            array, remainder, length = split_series(y, keeps_remainder=True)
+            y, listed[unit] = in_step(y, listed[unit], f"series {name!r}")
+            array, remainder, length = split_series(y, keeps_remainder=True, ordered=True)
         except ValueError as error:
             raise ValueError(f"Series {name!r}: {error}") from None
         arrays.append(array)
@@ -98,8 +102,7 @@ def panel(
         lengths.append(length)
     names = tuple(map(str, named))
     if covariates is not None:
-        listed = _in_order(covariates, list(named))
-        covariates = _stack("covariates", [_as_arrays(x) for x in listed], lengths, names)
+        covariates = _stack("covariates", listed, lengths, names)
     stacked, remainder = _stack_series(arrays, names), _stack_remainders(remainders, arrays, names)
     return Panel(stacked, covariates, tuple(lengths), names, remainder)
 
@@ -184,24 +187,6 @@ def _one_each(models: Sequence[Model], y: Panel) -> Sequence[Model]:
     if len(models) != len(y):
         raise ValueError(f"There are {len(models)} models for {len(y)} series: give one for each.")
     return models
-
-
-def _in_order(covariates: Sequence[PyTree] | Mapping[str, PyTree], names: list) -> list[PyTree]:
-    if isinstance(covariates, Mapping) and all(name in covariates for name in names):
-        return [covariates[name] for name in names]
-    if isinstance(covariates, Mapping) or len(covariates) != len(names):
-        raise ValueError(
-            f"covariates must have an entry for each of the {len(names)} series: a list in their "
-            "order, or a dict with their names as its keys."
-        )
-    return list(covariates)
-
-
-def _as_arrays(tree: PyTree) -> PyTree:
-    def is_array(node: object) -> bool:
-        return isinstance(node, list) or hasattr(node, "to_numpy")
-
-    return jax.tree.map(lambda x: np.asarray(x) if is_array(x) else x, tree, is_leaf=is_array)
 
 
 def _row(tree: PyTree, unit: ArrayLike) -> PyTree:

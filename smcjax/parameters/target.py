@@ -16,6 +16,7 @@ from smcjax.core.pytrees import pytree, select
 from smcjax.core.status import Status, warn_if_failed
 from smcjax.parameters.arguments import Bounds
 from smcjax.parameters.bound_sampler import BoundSampler, Sampler
+from smcjax.parameters.diagnosis import explained_at
 from smcjax.parameters.models import Models, num_units_of
 from smcjax.parameters.options import checked_options
 from smcjax.parameters.panels import Panel, PanelModel
@@ -119,7 +120,7 @@ class Target(Printable):
         """
         log_density, likelihood, is_possible = _evaluate(self, as_key(key), self._as_position(z))
         if concrete(is_possible):
-            warn_if_failed(likelihood)
+            warn_if_failed(explained_at(likelihood, self.models, self._as_position(z)))
         return log_density
 
     def run(self, key: Key, z: ArrayLike) -> Likelihood:
@@ -130,7 +131,7 @@ class Target(Printable):
         """
         _, likelihood, is_possible = _evaluate(self, as_key(key), self._as_position(z))
         if concrete(is_possible):
-            warn_if_failed(likelihood)
+            warn_if_failed(explained_at(likelihood, self.models, self._as_position(z)))
         return likelihood
 
     def init(self, key: Key, z: ArrayLike) -> FilterState:

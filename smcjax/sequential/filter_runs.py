@@ -9,6 +9,7 @@ from smcjax.core.loop import Progress
 from smcjax.core.options import Generator
 from smcjax.core.status import warn_if_failed
 from smcjax.model import Model
+from smcjax.sequential.diagnosis import explained
 from smcjax.sequential.filter import ParticleFilter
 from smcjax.sequential.records import RecordLike
 from smcjax.sequential.results import FilterResult, Start
@@ -82,5 +83,5 @@ def particle_filter(
         chunk_size=chunk_size,
     )
     result = sampler.run(key, y, start, progress)
-    warn_if_failed(result)
+    warn_if_failed(explained(result, model, y, start))
     return result

@@ -6,22 +6,17 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from smcjax.core.annotations import Key, Particles, PyTree, Scalar, Series
+from smcjax.core.annotations import Particles, PyTree, Scalar, Series
 from smcjax.core.inputs import concrete
 from smcjax.core.pytrees import mixed, pytree, static
-from smcjax.model import DynamicSystem, Model, Wrapper, defines
-from smcjax.model.checks import (
-    TrialStep,
-    checked_step,
-    explaining_traced_values,
-    inspect_step,
-    require_same_shapes,
-)
+from smcjax.model import DynamicSystem, Model, Wrapper
+from smcjax.model.checks import explaining_traced_values
 from smcjax.model.covariates import Coverage
 from smcjax.sequential.adapters import Promoted, as_system
 from smcjax.sequential.gradients.guard import refusing_wrong_gradients
 from smcjax.sequential.origins import Centred, Data, centre
 from smcjax.sequential.precision import warn_if_too_coarse
+from smcjax.sequential.reading import MISREADINGS, inspect_rows, read_series, refuse_other_layout
 
 
 @pytree
@@ -97,12 +92,16 @@ def prepare(
     if isinstance(y, Prepared):
         return y
     system = as_system(model)
-    data = Data.of(y, system)
-    system.validate(data.y)
+    data = read_series(y, system)
     if stepwise is not None:
         refuse_readers_of_series(system, stepwise)
     anchor = data.y if data.anchor is None else data.anchor
-    prepared, coverage = _assemble(system, data, anchor, pathwise)
+    try:
+        system.validate(data.y)
+        prepared, coverage = _assemble(system, data, anchor, pathwise)
+    except MISREADINGS as error:
+        refuse_other_layout(system, data.y, error)
+        raise
     known = concrete(first)
     coverage.require(data.length + (0 if known is None else int(known)))
     if known == 0 and not prepared.is_centred and warn_if_too_coarse(system, data.y):
@@ -137,8 +136,7 @@ def _assemble(
         system = centred.system
         if _reader_of_series(system):
             system = _shown(system, data.less(centred.data_origin))
-    row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data.y)
-    found = inspect_step(_trial_step, system, row)
+    found = inspect_rows(system, data.y)
     if found.dtypes is not None:
         system = Promoted(system, found.dtypes)
     if pathwise:
@@ -164,10 +162,3 @@ def _shown(system: DynamicSystem, y: Series) -> DynamicSystem:
 
 
 _less = jax.jit(Data.less)
-
-
-def _trial_step(system: DynamicSystem, key: Key, stream: PyTree, y: PyTree, t: Scalar) -> TrialStep:
-    guess = system.log_look_ahead(y, stream, t) if defines(system, "log_look_ahead") else None
-    step = checked_step(system.extend(key, stream, y, t))
-    require_same_shapes("extend", step.stream, "init", stream)
-    return TrialStep(step.stream, (step[1:], guess))

@@ -17,6 +17,7 @@ from smcjax.core.refusals import refuse_gradient
 from smcjax.core.status import warn_if_failed
 from smcjax.core.tally import failure_value
 from smcjax.model import Model
+from smcjax.sequential.diagnosis import explained
 from smcjax.sequential.prepare import prepare
 from smcjax.sequential.records import Feature, RecordLike, as_record, features
 from smcjax.sequential.rejection import EXTEND, START, RejectionControl, RejectionState
@@ -93,7 +94,7 @@ def rejection_control(
     )
     drive = _compiled_run if progress is None else _run
     result = drive(sampler, as_key(key), bool(pilot), progress)
-    warn_if_failed(result)
+    warn_if_failed(explained(result, model, y))
     prepared.check_precision(result.particles)
     return result
 

@@ -5,16 +5,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from smcjax.core.annotations import Key, PyTree, Scalar
+from smcjax.core.compiling import is_traced
+from smcjax.core.errors import RunWarning, warn_caller
 from smcjax.core.inputs import as_key, require_count
 from smcjax.core.partition import Packed
 from smcjax.core.printing import Summary, shapes, summary_of
 from smcjax.core.pytrees import pytree
+from smcjax.core.status import Status
 from smcjax.model import DynamicSystem, Model, StateSpaceModel, Step, Wrapper
 from smcjax.model.checks import TrialStep, inspect_step
 from smcjax.sequential.adapters import Bootstrap, state_space_model
+from smcjax.sequential.diagnosis import find_cause
+from smcjax.sequential.faults import cells
 from smcjax.sequential.gradients.guard import refusing_wrong_gradients
 from smcjax.sequential.origins import Centred, can_recentre, centre, shift
 from smcjax.sequential.precision import warn_if_too_coarse
@@ -39,6 +45,8 @@ class Simulation(NamedTuple):
 def simulate(key: Key, model: StateSpaceModel, num_steps: int) -> Simulation:
     """Draw x[0..T-1] and y[0..T-1] from a model that has `sample_observation`.
 
+    If the model gives NaN, a `RunWarning` outside `jit` says where and why.
+
     >>> from smcjax.models import StochasticVolatility
     >>> model = StochasticVolatility(mu=-1.0, phi=0.9, sigma=0.2)
     >>> states, y = simulate(jax.random.key(0), model, 50)
@@ -48,9 +56,26 @@ def simulate(key: Key, model: StateSpaceModel, num_steps: int) -> Simulation:
     length = require_count("num_steps", num_steps)
     system = as_simulator(model, "simulate", length)
     drawn = _simulate(as_key(key), Packed.of(system), length)
-    if not can_recentre(system):
+    if not is_traced(drawn) and (failure := _describe_nan(drawn, model, length)):
+        warn_caller(RunWarning(failure))
+    elif not can_recentre(system):
         warn_if_too_coarse(system, drawn.observations, drawn.states)
     return drawn
+
+
+def _describe_nan(drawn: Simulation, model: Model, length: int) -> str | None:
+    """Some NaN among the observations may be meant, as missing ones."""
+    found = {"x": next(cells(drawn.states, np.isnan), None)}
+    found["y"] = next(cells(drawn.observations, np.isnan), None)
+    name, cell = next(((name, cell) for name, cell in found.items() if cell), ("", None))
+    if cell is None:
+        return None
+    cause = find_cause(model, length, Status.MODEL_NAN)
+    is_seen = next(cells(drawn.observations, np.isfinite), None) is not None
+    if cause is None and name == "y" and is_seen:
+        return None
+    where = f"{cell._replace(place=cell.place[1:]).name(name)} at step {cell.place[0]}"
+    return f"The simulation gave NaN in {where}: {cause or Status.MODEL_NAN.message}."
 
 
 def as_simulator(model: Model, purpose: str, length: int) -> Bootstrap:

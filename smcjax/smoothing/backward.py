@@ -12,24 +12,27 @@ from jax.tree_util import Partial
 from smcjax.core import metropolis
 from smcjax.core.annotations import Key, PyTree, Seed, Series
 from smcjax.core.compiling import light_jit
-from smcjax.core.inputs import as_key, require_count
+from smcjax.core.inputs import as_key, concrete, require_count
 from smcjax.core.keys import draw_seeds, key_at, split
+from smcjax.core.labels import dates_of, with_times
 from smcjax.core.loop import Progress, half_of, run_loop
 from smcjax.core.options import keyword_only, require_known, without_idle
 from smcjax.core.philox import multiply_high
 from smcjax.core.printing import Printable, Summary, shapes
 from smcjax.core.pytrees import mixed, pytree, select, static, take
 from smcjax.core.refusals import without_derivative
-from smcjax.core.status import Status, first_failure, warn_if_failed
+from smcjax.core.status import Status, first_failure, warn_if_failed, with_cause
 from smcjax.model import Model, StateSpaceModel
 from smcjax.model.checks import explaining_traced_values, require_scalar
 from smcjax.sequential.adapters import adapter_of, state_space_model
+from smcjax.sequential.diagnosis import explained
 from smcjax.sequential.engine import Engine
 from smcjax.sequential.filter import ParticleFilter
 from smcjax.sequential.origins import shift
 from smcjax.sequential.prepare import prepare
 from smcjax.sequential.records import History, history
 from smcjax.sequential.results import FilterResult
+from smcjax.smoothing.forecasting import refuse_mixture
 from smcjax.weights.collapse import Weighted, first_collapse, has_collapsed
 from smcjax.weights.reductions import totals
 from smcjax.weights.resampling import draw_ancestors
@@ -38,6 +41,10 @@ _NO_GRADIENT = (
     "The paths of smooth cannot be differentiated: they are drawn by weights that depend on the "
     "parameters, and a derivative would miss that. Differentiate smcjax.log_likelihood, or a "
     "weighted mean from particle_filter, or pass the paths through jax.lax.stop_gradient."
+)
+_BAD_DENSITY = (
+    "log_transition returned NaN, or gave no chance to the moves that sample_transition made. "
+    "smcjax.check_model(key, model, y) tests one against the other"
 )
 
 
@@ -113,10 +120,11 @@ def smooth(
     (3, 50)
     """
     filter_key, backward_key = split(as_key(key))
+    refuse_mixture(model, "smooth", "Call model.smooth(key, y, num_particles) on the model itself")
     state_space_model(model, "smooth", "log_transition")
     options = without_idle("smooth", options, ["standard_error"], "which reports no errors")
     known = set(keyword_only(ParticleFilter.of)) - {"record", "standard_error"}
-    require_known("smooth", options, known, "ParticleFilter.of")
+    require_known("smooth", options, known, "the filter")
     sampler = ParticleFilter.of(model, num_particles, record=history(), **options)
     count = sampler.num_particles if num_paths is None else require_count("num_paths", num_paths)
     moves = require_count("num_moves", num_moves)
@@ -138,7 +146,12 @@ def smooth(
     result = _collect(replace(filtered, records=None), rows, prepared.origin)
     paths = without_derivative(result.paths, result.log_likelihood, _NO_GRADIENT)
     result = replace(result, paths=paths)
-    warn_if_failed(result)
+    # Where the filter ran to its end, the fault is that of the transition's density.
+    if concrete(result.status) and not concrete(filtered.status):
+        with_cause(result, _BAD_DENSITY)
+        warn_if_failed(with_times(result, dates_of(y)))
+    else:
+        warn_if_failed(explained(result, model, y))
     return result
 
 

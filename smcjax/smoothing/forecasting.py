@@ -13,16 +13,21 @@ from jax.tree_util import Partial
 
 from smcjax.core.annotations import Key, PyTree
 from smcjax.core.compiling import is_traced
+from smcjax.core.errors import USE_FLOAT64, RunWarning, warn_caller
 from smcjax.core.inputs import as_key, as_partial, concrete, require_between, require_count
 from smcjax.core.keys import draw_seeds, key_at, with_generator
+from smcjax.core.labels import Times, times_of, with_times
 from smcjax.core.partition import Packed
 from smcjax.core.printing import Printable, Summary, shapes
 from smcjax.core.pytrees import any_element, is_key, pytree, take
 from smcjax.core.refusals import without_derivative
-from smcjax.core.status import Checked, Status, first_failure, warn_if_failed
-from smcjax.model import Model
+from smcjax.core.status import Checked, Status, first_failure, warn_if_failed, with_cause
+from smcjax.core.timeline import Spacing
+from smcjax.diffusion.substeps import GridModel
+from smcjax.model import Model, unwrap
 from smcjax.model.checks import promote
 from smcjax.sequential.adapters import Bootstrap, state_space_model
+from smcjax.sequential.diagnosis import find_cause
 from smcjax.sequential.origins import Centred, can_recentre, shift
 from smcjax.sequential.precision import warn_if_too_coarse
 from smcjax.sequential.results import ForecastStart, Start
@@ -41,6 +46,9 @@ _NO_GRADIENT = (
     "depend on the parameters, and a derivative would miss that. To hold the start fixed, pass "
     "jax.lax.stop_gradient(result)."
 )
+_WITH_STATES = "model.with_states(key, result) in place of the result"
+# Nearer to zero, paths that all agree are taken to be of a part without noise.
+_FAR_FROM_ZERO = 1e4
 
 
 @pytree
@@ -52,6 +60,7 @@ class Forecast(Weighted, Printable):
         status, failed_at: The filter's failure, or else the first t at which a draw was NaN
             (`MODEL_NAN`) or infinite (`OVERFLOW`).
         collapsed_at: The first step at which the filter's weights collapsed, or -1.
+        observation_times: Shape (steps,): the times of a model's grid, or else t = T, T + 1, ...
 
     >>> import jax, smcjax
     >>> model = smcjax.models.StochasticVolatility(mu=-1.0, phi=0.9, sigma=0.2)
@@ -67,6 +76,7 @@ class Forecast(Weighted, Printable):
     failed_at: jax.Array
     _: KW_ONLY
     collapsed_at: jax.Array | int = -1
+    observation_times: jax.Array | np.ndarray | None = None
 
     def interval(self, probability: float = 0.95) -> tuple[PyTree, PyTree]:
         """The ends, each of shape (steps, ...), of the central predictive interval of y."""
@@ -120,7 +130,9 @@ def forecast(
     build = Partial(_same_model, Packed.of(model)) if params is None else _as_builder(model)
     seen = concrete(streams.seen)
     first = build(take(params, 0))
+    refuse_mixture(first, "forecast", f"Pass the model itself, and {_WITH_STATES}")
     system = as_simulator(first, "forecast", length + (0 if seen is None else int(seen)))
+    _require_states_of(system, streams.particles)
     count = len(streams.log_weights) if num_paths is None else require_count("num_paths", num_paths)
     choice_key, path_key = jax.random.split(as_key(key))
     # The draws of a chain are in order, so evenly spaced ones are the least alike.
@@ -132,10 +144,79 @@ def forecast(
     paths = future.states, future.observations
     states, y = without_derivative(paths, streams.log_weights, _NO_GRADIENT)
     future = replace(future, states=states, observations=y, collapsed_at=jnp.int32(collapsed_at))
+    future = replace(future, observation_times=_times(system, streams.seen, length))
+    if concrete(future.status) and not concrete(failure[0]) and params is None:
+        with_cause(future, find_cause(first, length, Status(int(future.status)), start=streams))
     warn_if_failed(future)
-    if seen is not None and not can_recentre(system):
+    if seen is None:
+        return future
+    if can_recentre(system):
+        _warn_if_rounded(future)
+    else:
         _check_precision(system, future, int(seen) + length)
-    return future
+    return with_times(future, _dates(system, times_of(result), int(seen), length))
+
+
+def refuse_mixture(model: Model, call: str, remedy: str) -> None:
+    """Refuse a system whose particles hold the law of a state, where `call` needs the state."""
+    system = unwrap(model)
+    if hasattr(inner := getattr(system, "model", None), "with_states"):
+        raise ValueError(
+            f"{call} takes a StateSpaceModel, got {type(system).__name__}: the collapsed() form of "
+            f"{type(inner).__name__}, whose particles are normal laws and not states. {remedy}."
+        )
+
+
+def _require_states_of(system: Bootstrap, particles: PyTree) -> None:
+    own = _first_state.eval_shape(Packed.of(system))
+    if jax.tree.structure(own) != jax.tree.structure(particles):
+        name, remedy = type(system.model).__name__, "Pass the model that was filtered"
+        if hasattr(system.model, "with_states"):
+            remedy = f"After a filter of model.collapsed(), pass {_WITH_STATES}"
+        raise ValueError(f"The particles of result are not states of this {name}. {remedy}.")
+
+
+@jax.jit
+def _first_state(system: Packed) -> PyTree:
+    return system.unpack().model.sample_initial(jax.random.key(0))
+
+
+def _times(system: Bootstrap, seen: jax.Array | int, length: int) -> jax.Array | np.ndarray:
+    """In NumPy where they are known, which keeps a grid's float64 and compiles nothing."""
+    table = system.model.grid.nodes if isinstance(system.model, GridModel) else None
+    xp: Any = jnp if is_traced((seen, table)) else np
+    steps = xp.asarray(seen, np.int32) + np.arange(length, dtype=np.int32)
+    return steps if table is None else xp.asarray(table)[steps, -1]
+
+
+def _dates(system: Bootstrap, past: Times | None, seen: int, length: int) -> Times | None:
+    """The dates of y carried on at their spacing, unless the model's grid changes its own."""
+    if past is None:
+        return None
+    if isinstance(system.model, GridModel):
+        times = concrete(_times(system, 0, seen + length))
+        if times is None or len(times) < 3 or Spacing.of(times).first_break is not None:
+            return None
+    return past.following(seen, length)
+
+
+def _warn_if_rounded(future: Forecast) -> None:
+    """Paths that were drawn about an origin may not fit once it is added."""
+    for leaf in [] if is_traced(future) else jax.tree.leaves(future.observations):
+        paths = np.asarray(leaf)
+        if paths.dtype != np.float32 or paths.shape[1] < 2 or not np.isfinite(paths).all():
+            continue
+        size = np.abs(paths).max(axis=1)
+        lost = (paths.std(axis=1, dtype=float) < np.spacing(size)) & (size > _FAR_FROM_ZERO)
+        if lost.any():
+            near = size[lost][0]
+            message = (
+                f"float32 cannot hold this forecast: it is near {near:.3g}, where floats are "
+                f"{np.spacing(near):.2g} apart, so its bands are rounded away. Measure y from an "
+                f"origin near that value, or {USE_FLOAT64}."
+            )
+            warn_caller(RunWarning(message))
+            return
 
 
 def _check_precision(system: Bootstrap, future: Forecast, seen: int) -> None:

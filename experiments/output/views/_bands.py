@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smcjax import dglm
+from smcjax.core.labels import as_time_index
 from smcjax.experiments.report import new_figure
 
 if TYPE_CHECKING:
@@ -34,6 +35,8 @@ def as_series(y: ArrayLike) -> np.ndarray:
 
 def as_axis(times: ArrayLike) -> np.ndarray:
     """Labels that matplotlib can place on an axis."""
+    if hasattr(times, "get_indexer") and (dates := as_time_index(times)) is not None:  # type: ignore[arg-type]
+        times = dates
     if hasattr(times, "to_timestamp"):
         times = times.to_timestamp()
     if getattr(times, "tz", None) is not None:
@@ -90,12 +93,17 @@ def frame(axes: "Axes", band: dglm.Band, start: int, y: np.ndarray | None = None
 
 def finish(top: "Axes", bottom: "Axes", times: np.ndarray) -> None:
     """The legend above the first panel, and the time axis under the last."""
-    from matplotlib.dates import ConciseDateFormatter
-
     top.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0, ncols=2)
     bottom.set_xlabel("time")
+    format_dates(bottom, times)
+
+
+def format_dates(axes: "Axes", times: np.ndarray) -> None:
+    """Short labels, if the times are dates."""
+    from matplotlib.dates import ConciseDateFormatter
+
     if times.dtype.kind == "M":
-        bottom.xaxis.set_major_formatter(ConciseDateFormatter(bottom.xaxis.get_major_locator()))
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
 
 
 def fit_figure(

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 import smcjax
 from smcjax import dglm
 from smcjax.core.inputs import PyTree
+from smcjax.core.labels import Times, times_of
 from smcjax.experiments.output.columns import scalar_columns
 from smcjax.experiments.output.views import _bands
 
@@ -40,7 +41,8 @@ def plot(forecast: smcjax.Forecast, y: PyTree, times: ArrayLike | None, name: st
     if y is not None:
         parts = y if isinstance(y, dict | tuple) else _bands.as_series(y)
         series = next(iter(scalar_columns({"y": parts}).values()))
-        if band.times.index is not None and hasattr(y, "iloc"):
+        is_dated = isinstance(forecast, dglm.Forecast) or times_of(forecast) is not None
+        if is_dated and band.times.index is not None and hasattr(y, "iloc"):
             earlier = _bands.as_axis(y.index)
         else:
             earlier, future = (
@@ -66,4 +68,15 @@ def _observed(forecast: smcjax.Forecast) -> dict[str, dglm.Band]:
     paths = scalar_columns({"y": forecast.observations}, leading=2)
     if not paths:
         raise ValueError("This forecast observes too many quantities to show: use its interval().")
-    return {name: dglm.Band.of_draws(x.T[None], 0.95) for name, x in paths.items()}
+    times = times_of(forecast) or _own_times(forecast.observation_times)
+    return {name: dglm.Band.of_draws(x.T[None], 0.95, times) for name, x in paths.items()}
+
+
+def _own_times(times: ArrayLike | None) -> Times:
+    """The numbers of the steps, or the times of a grid."""
+    import pandas as pd
+
+    if times is None:
+        return Times()
+    known = np.asarray(times)
+    return Times(start=int(known[0])) if known.dtype.kind == "i" else Times(pd.Index(known))

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 RESULT = smcjax.Posterior
+DATED = True
 STATUS_AXES = 1  # a status for each chain
 
 

@@ -13,6 +13,7 @@ from smcjax.experiments.output.columns import (
     scalar_columns,
 )
 from smcjax.experiments.output.figures import MAX_STATE_PANELS
+from smcjax.experiments.output.views._bands import as_axis, format_dates
 from smcjax.experiments.report import new_figure
 from smcjax.sequential.records import History, Moments
 from smcjax.sequential.results import Result
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 RESULT = Result
+DATED = True
 
 
 def to_dataframe(result: Result, times: ArrayLike | None) -> "pd.DataFrame":
@@ -53,7 +55,7 @@ def step_columns(result: Any) -> dict[str, np.ndarray]:
 def plot(result: Result, y: PyTree, times: ArrayLike | None, name: str) -> "Figure":
     """The data, the recorded moments as bands, and the ESS."""
     _require_one_a_step(result, times=times)
-    times = np.arange(len(result.ess)) if times is None else np.asarray(times)
+    times = np.arange(len(result.ess)) if times is None else as_axis(times)
     bands = list(_recorded_bands(result.records).items())[:MAX_STATE_PANELS]
     count = (y is not None) + len(bands) + 1
     figure = new_figure(count)
@@ -70,11 +72,7 @@ def plot(result: Result, y: PyTree, times: ArrayLike | None, name: str) -> "Figu
         axes.plot(times, mean, linewidth=1)
         axes.set_ylabel(f"{label} ± 2 sd")
     _draw_ess(panels[-1], result, times)
-    if times.dtype.kind == "M":
-        from matplotlib.dates import ConciseDateFormatter
-
-        axis = panels[-1].xaxis
-        axis.set_major_formatter(ConciseDateFormatter(axis.get_major_locator()))
+    format_dates(panels[-1], times)
     return figure
 
 

@@ -1,6 +1,6 @@
 """The posterior of SMC², observation by observation."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +9,7 @@ from smcjax.core.annotations import PyTree
 from smcjax.experiments.output.columns import scalar_columns
 from smcjax.experiments.output.figures import MAX_PARAMETER_PANELS, MAX_STATE_PANELS
 from smcjax.experiments.output.views import evidence
+from smcjax.experiments.output.views._bands import as_axis, format_dates
 from smcjax.experiments.report import new_figure
 from smcjax.sequential.records import Moments
 from smcjax.tempering.results import SMC2Result
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 RESULT = SMC2Result
+DATED = True
 
 
 def to_dataframe(result: SMC2Result, times: ArrayLike | None) -> "pd.DataFrame":
@@ -44,7 +46,7 @@ def step_columns(result: SMC2Result) -> dict[str, np.ndarray]:
 
 def plot(result: SMC2Result, y: PyTree, times: ArrayLike | None, name: str) -> "Figure":
     """The data, the filtered state and each parameter as bands, the ESS and the filters' size."""
-    times = _times(result, times)
+    times = as_axis(_times(result, times))
     bands = list(_state_bands(result).items())[:MAX_STATE_PANELS]
     bands += list(_bands(result.parameter_moments).items())[:MAX_PARAMETER_PANELS]
     count = (y is not None) + len(bands) + 2
@@ -68,11 +70,12 @@ def plot(result: SMC2Result, y: PyTree, times: ArrayLike | None, name: str) -> "
     panels[-1].step(times, result.num_state_particles, where="post")
     top = 1.1 * result.num_state_particles.max()
     panels[-1].set(ylabel="particles\nin a filter", ylim=(0, top), xlabel="time")
+    format_dates(panels[-1], times)
     return figure
 
 
-def _times(result: SMC2Result, times: ArrayLike | None) -> np.ndarray:
-    times = np.arange(len(result.ess)) if times is None else np.asarray(times)
+def _times(result: SMC2Result, times: Any) -> Any:
+    times = np.arange(len(result.ess)) if times is None else times
     if len(times) != len(result.ess):
         raise ValueError(
             f"times has {len(times)} entries, but the run has {len(result.ess)} steps."

@@ -17,6 +17,7 @@ from smcjax.core.platforms import by_platform
 from smcjax.core.pytrees import select, take
 from smcjax.core.status import Status, as_status, warn_if_failed
 from smcjax.model import Model
+from smcjax.sequential.diagnosis import explained
 from smcjax.sequential.engine import Engine
 from smcjax.sequential.filter import ParticleFilter
 from smcjax.sequential.prepare import prepare
@@ -78,7 +79,7 @@ def sqmc(
     if sampler.num_particles > MAX_POINTS:
         raise ValueError(f"num_particles must be at most {MAX_POINTS:,}, got {num_particles:,}.")
     result = Engine.of(sampler, prepare(model, y), whole=False).run(as_key(key), None, progress)
-    warn_if_failed(result)
+    warn_if_failed(explained(result, model, y))
     return result
 
 
