@@ -105,9 +105,12 @@ def warn_if_failed(result: Checked) -> None:
 
 
 def with_cause(result: Checked, cause: str | None) -> None:
-    """Have a failed result give this cause, found on the host, in place of its status's."""
+    """Have a failed result give this cause, found on the host, in place of general advice."""
     if cause is not None:
-        vars(result)["_cause"] = cause
+        status = np.ravel(result.status)
+        is_nan = status[status != Status.OK][0] == Status.MODEL_NAN
+        symptom = "the model returned NaN" if is_nan else "all weights are zero"
+        vars(result)["_cause"] = f"{symptom}. Cause: {cause}"
 
 
 def as_status(status: ArrayLike) -> jax.Array:

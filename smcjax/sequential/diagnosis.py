@@ -32,6 +32,7 @@ from smcjax.sequential.reading import quietly_read
 _Result = TypeVar("_Result", bound=Checked)
 
 _NUM_PARTICLES = 1000
+_NO_FIT = "no particle can explain the observation. Check it, and the parameters, against the model"
 _CHECK = "smcjax.check_model(key, model, y) tests the rest of the model"
 
 
@@ -102,7 +103,7 @@ def _describe(fault: Fault, is_known: bool) -> str | None:
     if cause := _missing_cell(fault) or _impossible_value(fault) or own(fault):
         return cause
     if not fault.has_nan:
-        return None if is_known else f"at row {fault.row} of y, {Status.ZERO_WEIGHTS.message}"
+        return None if is_known else f"at row {fault.row} of y, {_NO_FIT}"
     one = fault.one()
     return _negative_state(one) or _bad_field(one) or f"{_place_of_nan(one)}. {_advice(one)}"
 
