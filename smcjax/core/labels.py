@@ -82,7 +82,7 @@ def in_time_order(y: Series, name: str = "y", *, even: bool = True, quiet: bool 
         even: Whether each row is one step, so that gaps and uneven times get a warning.
         quiet: Whether the caller has been warned already.
     """
-    parts, structure = jax.tree.flatten(y, is_leaf=lambda node: isinstance(node, list))
+    parts, structure = jax.tree.flatten(y, is_leaf=_is_list)
     labelled = [i for i, part in enumerate(parts) if _is_pandas(part)]
     if not labelled:
         return Ordered(y)
@@ -193,8 +193,24 @@ def times_of(result: object) -> Times | None:
 
 
 def dates_of(y: Series) -> Times:
-    """The times of the rows of a series that has been run, in the order in which it was."""
-    return Times(in_time_order(y, quiet=True).index)
+    """The times of the rows of a series that has been run, in the order in which it was.
+
+    Numbers that rise evenly, as years do, are labels worth showing under any name.
+    """
+    index = in_time_order(y, quiet=True).index
+    if index is None and _is_pandas(y) and len(y) > 1 and y.index.dtype.kind in "iuf":
+        rises = y.index[0] != 0 and y.index[1] > y.index[0]
+        index = y.index if rises and _continued(y.index, 1) is not None else None
+    return Times(index)
+
+
+def has_labels(y: Series) -> bool:
+    """Whether any part of the series is a pandas object."""
+    return any(map(_is_pandas, jax.tree.leaves(y, is_leaf=_is_list)))
+
+
+def _is_list(node: object) -> bool:
+    return isinstance(node, list)
 
 
 def _is_pandas(values: object) -> bool:

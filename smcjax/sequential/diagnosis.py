@@ -72,7 +72,8 @@ def find_cause(
         for system in _systems(model):
             fault = first_fault(system, rows, length, _NUM_PARTICLES, dies_at=dies_at, start=start)
             if fault is not None and (status is None or fault.has_nan == (dies_at == -1)):
-                return _describe(fault, is_known=step is not None)
+                cause = _describe(fault, is_known=step is not None)
+                return cause if not cause or step in (None, fault.t) else f"in a rerun, {cause}"
     except (ArithmeticError, LookupError, TypeError, ValueError):
         pass  # a model that refuses these trials must not hide the failure itself
     return None

@@ -81,7 +81,7 @@ class Fault:
     Attributes:
         system: What was run.
         y: The observation, or None in a simulation.
-        t, row: The time of the step, and its row of the series.
+        t, row: The time of the step, and its row of the series. In a simulation both are t.
         start_keys, keys: Those with which each particle began, and took this step.
         before, after, log_weights: The particles on both sides of the step, and its weights.
     """
@@ -156,7 +156,7 @@ def first_fault(
     row = jax.tree.map(lambda leaf: np.asarray(leaf)[t - first], y)
     keys = _keys(t, len(log_weights))
     found = last.before, last.after, np.asarray(last.log_weights)
-    return Fault(system, row, t, t - first, start_keys, keys, *found)
+    return Fault(system, row, t, t if y is None else t - first, start_keys, keys, *found)
 
 
 class _Last(NamedTuple):

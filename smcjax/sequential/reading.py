@@ -1,14 +1,13 @@
 """A user's series in the form in which a given model reads it."""
 
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 
 from smcjax.core.annotations import Key, PyTree, Scalar, Series
 from smcjax.core.inputs import as_series, split_series
-from smcjax.core.labels import in_time_order, require_dated
+from smcjax.core.labels import has_labels, in_time_order, require_dated
 from smcjax.model import DynamicSystem, Model, defines, unwrap
 from smcjax.model.checks import Findings, TrialStep, checked_step, inspect_step, require_same_shapes
 from smcjax.sequential.adapters import as_system
@@ -19,22 +18,29 @@ MISREADINGS = (AttributeError, IndexError, KeyError, TypeError, ValueError)
 
 
 def read_series(y: "Series | Data", model: Model) -> Data:
-    """The series, checked and oldest first. It warns of rounding that the model cannot make good.
-
-    A data frame is an array of shape (T, k) if the model can read that. If not, it is its one
-    column, or a dict of its columns.
-    """
+    """The series, checked and `arranged`. It warns of rounding that the model cannot make good."""
     if isinstance(y, Data):
+        return y
+    return Data(*split_series(arranged(y, model), can_recentre(model), ordered=True)[:2])
+
+
+def arranged(y: Series, model: Model) -> Series:
+    """The series with the rows of pandas objects oldest first, and not yet converted.
+
+    A data frame stands for an array of shape (T, k) if the model can read that. If not, it becomes
+    its one column, or a dict of its columns.
+    """
+    if not has_labels(y):
         return y
     system = as_system(model)
     has_grid = has_own_times(system)
     y, _, order = in_time_order(y, even=not has_grid)
     if hasattr(y, "columns"):
-        y = next((form for form in _forms(y) if _findings(system, form)), y)
+        y = _readable_form(system, y)
     found = None if order is None or has_grid else _findings(system, y)
     if found and (lookup := found.coverage.lookup):
         require_dated(lookup.name[0].lower() + lookup.name[1:], None)
-    return Data(*split_series(y, keeps_remainder=can_recentre(system), ordered=True)[:2])
+    return y
 
 
 def quietly_read(y: "Series | Data", model: Model) -> Data:
@@ -77,20 +83,34 @@ def refuse_other_layout(system: DynamicSystem, y: Series, error: Exception) -> N
     ) from error
 
 
-def _forms(frame: Any) -> Iterator[Series]:
-    yield frame
-    if frame.shape[1] == 1:
-        yield frame.iloc[:, 0]
-    yield dict(frame.select_dtypes(["number", "bool"]).items())
+def _readable_form(system: DynamicSystem, frame: Any) -> Series:
+    for form in [frame, frame.iloc[:, 0]] if frame.shape[1] == 1 else [frame]:
+        if _findings(system, form):
+            return form
+    columns = dict(frame.select_dtypes(["number", "bool"]).items())
+    try:
+        _inspect_quietly(system, columns)
+    except KeyError as error:
+        raise ValueError(
+            f"{type(unwrap(system)).__name__} reads the name {error}, but the numeric columns of y "
+            f"are {list(columns)}."
+        ) from error
+    except MISREADINGS:
+        return frame  # on which the run will say what is wrong
+    return columns
+
+
+def _inspect_quietly(system: DynamicSystem, y: Series) -> Findings:
+    with warnings.catch_warnings(action="ignore"):
+        series = as_series(y)[0]
+        system.validate(series)
+        return inspect_rows(system, series)
 
 
 def _findings(system: DynamicSystem, y: Series) -> Findings | None:
     """What tracing a step shows, or None if the system cannot read this series."""
     try:
-        with warnings.catch_warnings(action="ignore"):
-            series = as_series(y)[0]
-            system.validate(series)
-            return inspect_rows(system, series)
+        return _inspect_quietly(system, y)
     except MISREADINGS:
         return None
 

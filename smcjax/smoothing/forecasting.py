@@ -195,6 +195,8 @@ def _dates(system: Bootstrap, past: Times | None, seen: int, length: int) -> Tim
         return None
     if isinstance(system.model, GridModel):
         times = concrete(_times(system, 0, seen + length))
+        if past.index is None or past.index.dtype.kind in "iuf":
+            return None
         if times is None or len(times) < 3 or Spacing.of(times).first_break is not None:
             return None
     return past.following(seen, length)

@@ -22,8 +22,9 @@ from smcjax.core.inputs import (
     require_between,
     require_count,
     rounded_off,
+    split_series,
 )
-from smcjax.core.labels import dates_of, with_times
+from smcjax.core.labels import dates_of, has_labels, with_times
 from smcjax.core.loop import Checkpoint, Progress, run_loop
 from smcjax.core.options import Generator
 from smcjax.core.printing import Printable, Summary
@@ -37,10 +38,11 @@ from smcjax.parameters.panels import Panel
 from smcjax.parameters.space import Space
 from smcjax.parameters.supports import as_joint_prior, is_continuous
 from smcjax.sequential.adapters import as_system
+from smcjax.sequential.diagnosis import explained
 from smcjax.sequential.origins import Data, can_recentre, shift
 from smcjax.sequential.precision import warn_if_too_coarse
 from smcjax.sequential.prepare import prepare
-from smcjax.sequential.reading import read_series
+from smcjax.sequential.reading import arranged
 from smcjax.sequential.records import Moments
 from smcjax.tempering.filter_bank import FilterBank
 from smcjax.tempering.rejuvenation import NUM_KEPT, Memory, add_observation
@@ -218,13 +220,18 @@ def smc2(
         raise ValueError(
             "smc2 follows one series, but y is a panel. Use smcjax.pmmh, or run it on each series."
         )
-    data = refuse_gradient("smc2", _inspect(sampler.bank, lambda model: _read(y, model)))
-    length = data.length
+    rows = _inspect(sampler.bank, lambda model: arranged(y, model)) if has_labels(y) else y
+    keeps_remainder = bool(_inspect(sampler.bank, can_recentre))
+    rows, remainder, length = split_series(rows, keeps_remainder, ordered=True)
+    data = refuse_gradient("smc2", Data(rows, remainder))
     _inspect(sampler.bank, lambda model: prepare(model, data, pathwise=False, stepwise="smc2"))
     state = _first_state(sampler, as_key(key), data)
     checkpoint = versioned(checkpoint)
     state, _ = run_loop(Partial(_advance, sampler), state, length, progress, checkpoint)
     result = with_times(_collect(sampler, state), dates_of(y))
+    if concrete(result.status):  # the cause is looked for at one of the draws
+        draw = jax.tree.map(lambda draws: draws[0], result.particles)
+        explained(result, sampler.bank.build_model(draw), data)
     warn_if_failed(result)
     _check_precision(sampler.bank, data, result)
     return result
@@ -239,12 +246,6 @@ def _filter_sizes(first: int, last: int | None) -> tuple[int, ...]:
     unit = _ROUND_SIZE if first >= _ROUND_SIZE else 1
     between = (unit * round(size / unit) for size in np.geomspace(first, last, 1 + growths)[1:-1])
     return tuple(sorted({first, *between, last}))
-
-
-def _read(y: Series, model: Model) -> Data:
-    """The series as arrays that outlive the trace in which the model is built."""
-    with jax.ensure_compile_time_eval():
-        return read_series(y, model)
 
 
 def _inspect(bank: FilterBank, look: Callable[[Model], object]) -> object:

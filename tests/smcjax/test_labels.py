@@ -163,6 +163,8 @@ def test_a_frame_is_read_by_name_or_as_its_one_column():
     frame = pd.DataFrame({"cases": VALUES, "deaths": 1.0, "note": "a"}, DAYS)
     same(run(frame, ByName()), run(VALUES))
     same(run(frame[["cases"]]), run(VALUES))
+    with pytest.raises(ValueError, match=r"'cases', but the numeric columns of y are \['deaths'"):
+        run(frame.drop(columns="cases"), ByName())
     with pytest.raises(ValueError, match="reads y by name"):
         run(np.ones((T, 2)), ByName())
 
@@ -216,6 +218,8 @@ def test_a_forecast_goes_on_from_the_time_of_the_data():
         return smcjax.forecast(KEY, model, run(y, model), 3)
 
     assert list(to_dataframe(ahead(Walk())).index) == [12, 13, 14]
+    years = pd.Series(VALUES, range(1871, 1871 + T))
+    assert list(to_dataframe(ahead(Walk(), years)).index) == [1883, 1884, 1885]
     times = np.array([*range(1, T), 20, 21, 25, 26.5])
     model = OnGrid(smcjax.time_grid(times, start=0, num_steps=1))
     y = pd.Series(VALUES, DAYS[0] + pd.to_timedelta(times[:T], "D"))  # uneven, and rightly so

@@ -23,7 +23,7 @@ from numpy.typing import ArrayLike
 
 from smcjax import dglm
 from smcjax.core.inputs import PyTree
-from smcjax.core.labels import Times, as_time_index, in_time_order, times_of, with_times
+from smcjax.core.labels import Times, as_time_index, dates_of, in_time_order, times_of, with_times
 from smcjax.experiments.output.columns import stacked
 from smcjax.experiments.output.figures import to_png, with_plain_labels
 
@@ -106,7 +106,7 @@ def _on_host(
     """The result as NumPy arrays, with `y` and `times` in the order in which the rows were run."""
     known = times_of(result)
     result = with_times(jax.device_get(result), known)
-    y, dates, _ = in_time_order(y, quiet=True)
+    y, dates = in_time_order(y, quiet=True).y, dates_of(y).index
     if known is not None:
         dates = known.index
     elif dates is None and isinstance(result, dglm.ForwardResult | dglm.Posterior):
