@@ -9,7 +9,7 @@ EXACT_ANSWERS := -m "" tests/conformance -k exact_answer
 # uv leaves bytecode to the first import. Were it not kept, every process would compile JAX anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup demo docs lint types colab-env newest-env search test test-colab test-docs test-examples \
+.PHONY: setup demo docs lint types colab-env newest-env search calibrate test test-colab test-docs test-examples \
 	test-gpu-compile test-gpu-paths test-long test-newest test-slow
 
 setup: $(VENV)/.installed
@@ -59,6 +59,9 @@ ifdef RELEASE
 endif
 	$(if $(RELEASE),PYTHONPATH=$(abspath $(RELEASED))) $(BIN)/python tests/search/run.py \
 		--seed $(SEED) --problems $(PROBLEMS) --processes $(PROCESSES) $(OPTIONS)
+
+calibrate: setup
+	$(BIN)/python tests/search/calibration.py --seed $(SEED) $(OPTIONS)
 
 # Colab's Python and packages, with the wheel installed among them.
 COLAB := .venv-colab
