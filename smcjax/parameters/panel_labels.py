@@ -29,8 +29,8 @@ def covariates_by_unit(covariates: Any, series: Any) -> list[PyTree]:
     return list(covariates)
 
 
-def in_step(y: Series, covariates: PyTree, name: str) -> tuple[Series, PyTree]:
-    """One unit's series oldest first, and its covariates as arrays whose rows go with it."""
+def in_step(y: Series, covariates: PyTree, name: str) -> tuple[Series, PyTree, bool]:
+    """One unit's series oldest first, its covariates as arrays in step, and if its rows moved."""
     y, _, order = in_time_order(y, name, even=not has_own_times(covariates))
     index = next((part.index for part in jax.tree.leaves(y) if hasattr(part, "iloc")), None)
 
@@ -49,7 +49,7 @@ def in_step(y: Series, covariates: PyTree, name: str) -> tuple[Series, PyTree]:
     def is_whole(node: object) -> bool:
         return isinstance(node, list | TimeGrid)
 
-    return y, jax.tree.map_with_path(matched, covariates, is_leaf=is_whole)
+    return y, jax.tree.map_with_path(matched, covariates, is_leaf=is_whole), order is not None
 
 
 def _from_pandas(table: Any, names: list, is_named: bool) -> list[PyTree]:

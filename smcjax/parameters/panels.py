@@ -23,6 +23,7 @@ from smcjax.parameters.panel_labels import covariates_by_unit, in_step
 from smcjax.sequential.adapters import adapter_of, as_system
 from smcjax.sequential.origins import Data, can_recentre
 from smcjax.sequential.precision import warn_if_too_coarse
+from smcjax.sequential.reading import refuse_undated_covariates
 
 PanelModel: TypeAlias = Model | Sequence[Model] | Callable[[PyTree], Model]
 """One model for all units, a list with one for each, or a function of a unit's covariates."""
@@ -90,21 +91,25 @@ def panel(
         )
     named = dict(series.items() if hasattr(series, "items") else enumerate(series))
     listed = [None] * len(named) if covariates is None else covariates_by_unit(covariates, series)
-    arrays, remainders, lengths = [], [], []
+    arrays, remainders, lengths, sorted_units = [], [], [], []
     for unit, (name, y) in enumerate(named.items()):
         try:
-            y, listed[unit] = in_step(y, listed[unit], f"series {name!r}")
+            y, listed[unit], was_sorted = in_step(y, listed[unit], f"series {name!r}")
             array, remainder, length = split_series(y, keeps_remainder=True, ordered=True)
         except ValueError as error:
             raise ValueError(f"Series {name!r}: {error}") from None
         arrays.append(array)
         remainders.append(remainder)
         lengths.append(length)
+        sorted_units += [unit] if was_sorted and covariates is None else []
     names = tuple(map(str, named))
     if covariates is not None:
         covariates = _stack("covariates", listed, lengths, names)
     stacked, remainder = _stack_series(arrays, names), _stack_remainders(remainders, arrays, names)
-    return Panel(stacked, covariates, tuple(lengths), names, remainder)
+    result = Panel(stacked, covariates, tuple(lengths), names, remainder)
+    if sorted_units:  # no field, since only the checks before a run need it
+        vars(result)["_sorted_units"] = sorted_units
+    return result
 
 
 def unit_inputs(model: PanelModel, y: Panel, unit: ArrayLike) -> tuple[Model, Data]:
@@ -147,6 +152,8 @@ def validate_units(model_of: Callable[[int], PanelModel], y: Panel) -> None:
         own = jax.tree.map(operator.itemgetter(np.s_[unit, :length]), data)
         try:
             system.validate(own.y)
+            if unit in getattr(y, "_sorted_units", ()):
+                refuse_undated_covariates(system, own.y)
         except ValueError as error:
             raise ValueError(f"Series {name}: {error}") from None
         if not can_recentre(system):

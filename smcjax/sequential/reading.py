@@ -33,14 +33,19 @@ def arranged(y: Series, model: Model) -> Series:
     if not has_labels(y):
         return y
     system = as_system(model)
-    has_grid = has_own_times(system)
-    y, _, order = in_time_order(y, even=not has_grid)
+    y, _, order = in_time_order(y, even=not has_own_times(system))
     if hasattr(y, "columns"):
         y = _readable_form(system, y)
-    found = None if order is None or has_grid else _findings(system, y)
+    if order is not None:
+        refuse_undated_covariates(system, y)
+    return y
+
+
+def refuse_undated_covariates(system: DynamicSystem, y: Series) -> None:
+    """After `y` has been sorted: refuse a model that indexes an array by t, which has not been."""
+    found = None if has_own_times(system) else _findings(system, y)
     if found and (lookup := found.coverage.lookup):
         require_dated(lookup.name[0].lower() + lookup.name[1:], None)
-    return y
 
 
 def quietly_read(y: "Series | Data", model: Model) -> Data:

@@ -44,7 +44,9 @@ _NO_GRADIENT = (
 )
 _BAD_DENSITY = (
     "log_transition returned NaN, or gave no chance to the moves that sample_transition made. "
-    "smcjax.check_model(key, model, y) tests one against the other"
+    "smcjax.check_model(key, model, y) tests one against the other. A transition with a noiseless "
+    "part, as from a singular covariance, has no density: then filter with "
+    "record=smcjax.delayed(lag), or with smcjax.history() for smcjax.trace_paths"
 )
 
 

@@ -63,6 +63,7 @@ def test_a_file_with_a_gap_is_fitted_and_its_last_rows_forecast(config, tmp_path
         ("method.forecast=3", "23 time steps"),
         ("method.moments=solved", "moments is for kernel"),
         ("method.num_samples=2000000000", "method.num_samples"),
+        ("method.num_chains=1e9", "Reduce method.num_chains"),
     ],
 )
 def test_wrong_settings_are_refused(config, setting, message):

@@ -157,6 +157,8 @@ def test_a_covariate_without_dates_cannot_follow_a_sorted_series():
         run(y, model)
     with pytest.warns(UserWarning), pytest.raises(ValueError, match="'push' does not have"):
         smcjax.Target.of(lambda sd: Pushed(sd, model.push), 1.0, y, 10)
+    with pytest.warns(UserWarning), pytest.raises(ValueError, match=r"Series 1.*'push' does not"):
+        smcjax.log_likelihood(KEY, model, smcjax.panel([VALUES, y]), 10)
 
 
 def test_a_frame_is_read_by_name_or_as_its_one_column():
