@@ -135,6 +135,10 @@ class ConditionallyLinear(smcjax.StateSpaceModel):
     def sample_observation(self, key: jax.Array, x: dict[str, Any], t: jax.Array) -> jax.Array:
         return self.given(x["latent"], t).sample_observation(key, x["linear"], t)
 
+    def _latent_chain(self, states: dict[str, Any]) -> tuple["ConditionallyLinear", Any]:
+        """For `check_model`: the owner of `log_latent`, and the latent part of these states."""
+        return self, states["latent"]
+
 
 @smcjax.pytree
 class MixtureKalman(smcjax.DynamicSystem):
@@ -156,6 +160,9 @@ class MixtureKalman(smcjax.DynamicSystem):
         mean, root = _select(t == 0, stream[1:], _predicted(linear, *stream[1:]))
         mean, root, log_density, *_ = gaussian.condition(mean, root, y, *linear._observation())
         return smcjax.Step(Component(latent, mean, root), log_density)
+
+    def _latent_chain(self, streams: Component) -> tuple[ConditionallyLinear, Any]:
+        return self.model, streams.latent
 
 
 _Collapsed = MixtureKalman  # its name in older pickles

@@ -1,6 +1,7 @@
 """Every public name of `smcjax`."""
 
 from smcjax import dglm, linalg, priors, random, stats
+from smcjax.checking.check import check_model
 from smcjax.core.errors import CollapseWarning, RunError, RunWarning
 from smcjax.core.loop import Checkpoint, Progress
 from smcjax.core.platforms import by_platform
@@ -136,6 +137,7 @@ __all__ = [
     "batch",
     "bootstrap",
     "by_platform",
+    "check_model",
     "choose_num_particles",
     "cubs",
     "cv2_geometric",

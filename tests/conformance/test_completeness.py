@@ -51,6 +51,7 @@ NOT_METHODS = {
         by_platform effective_draws ess inefficiency kalman_scan move_streams r_hat
         rejection_control_step resample standard_error trace_paths
     """,
+    "examines a model, and estimates nothing": "check_model",
     "only repeats a method that it is given": "batch choose_num_particles",
 }
 

@@ -33,7 +33,7 @@ ROOMS = """
     core
     model linalg stats random priors weights parallel
     sequential diffusion local importance smoothing
-    parameters
+    parameters checking
     fitting mcmc tempering
     dglm
 """.split()  # noqa: SIM905

@@ -1,0 +1,1 @@
+"""`check_model`: whether a model's densities, samplers and keys agree, and it runs on the data."""
