@@ -41,21 +41,34 @@ def likely_cause(balance: Balance, alarms: list[Alarm]) -> str:
 
 def what_mends(balance: Balance, cases: list[Case], column: int | None) -> str | None:
     """The common slip whose undoing makes the density agree in these cases, if there is one."""
-    # These cases must show the fault by themselves, or any change would seem to mend it.
-    if _agrees(Balance(balance.rng, balance.law, cases), rate=1e-6):
+    law, seed = balance.law, balance.rng.integers(2**32)
+
+    # Every trial has the same draws, so a change that does nothing cannot pass by chance.
+    def trial(density: _Density, cases: list[Case]) -> Balance:
+        return Balance(np.random.default_rng(seed), law, cases, density)
+
+    if not _fails(trial(law.log_density, cases[:3]), 1e-9) and not _fails(
+        trial(law.log_density, cases), 1e-9
+    ):
         return None
-    for cause, density in _mended(balance.law, cases[0].given, column):
+    x = law.draw(balance.rng, cases[0].given)
+    own = law.log_density(x, cases[0].given)
+    for cause, density in _mended(law, cases[0].given, column):
         try:
-            if _agrees(Balance(balance.rng, balance.law, cases, density), rate=0.01):
-                return cause
+            changed = density(x, cases[0].given)
         except (TypeError, ValueError, IndexError):  # the arguments cannot be exchanged
             continue
+        if np.isfinite(changed).mean() < 0.9 or (changed == own).all():
+            continue
+        if not _fails(trial(density, cases[:2]), 0.01):  # which rules most out quickly
+            whole = trial(density, cases)
+            if whole.evidence.sums and not _fails(whole, 0.01):
+                return cause
     return None
 
 
-def _agrees(balance: Balance, rate: float) -> bool:
-    is_sound = not (balance.strays or balance.broken or balance.vetoed)
-    return is_sound and bool(balance.evidence.sums) and not balance.evidence.alarms(rate)
+def _fails(balance: Balance, rate: float) -> bool:
+    return bool(balance.strays or balance.broken or balance.vetoed or balance.evidence.alarms(rate))
 
 
 def _breadth(statistic: Statistic) -> int:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +21,10 @@ from smcjax.core.inputs import as_key
 from smcjax.core.partition import Packed, map_numbers
 from smcjax.core.pytrees import is_key
 from smcjax.model import DynamicSystem, Model, StateSpaceModel, defines, unwrap
-from smcjax.model.checks import explaining_traced_values
+from smcjax.model.checks import explaining_traced_values, require_scalar
 from smcjax.sequential.adapters import Bootstrap, Guided, adapter_of, as_system
-from smcjax.sequential.origins import Data
 from smcjax.sequential.prepare import Prepared, prepare
+from smcjax.sequential.reading import read_series
 
 _FEWEST_CASES, _MOST_CASES, _MOST_CASE_COLUMNS = 64, 400, 1200
 _FIRST = np.int32(1)
@@ -80,27 +81,40 @@ def check_model(key: Key, model: Model, y: Series) -> ModelCheck:
             "check_model reads values and prints a table, so it cannot run inside jit, vmap or "
             "grad. Call it once, outside them."
         )
-    data = Data.of(y, system)
-    system.validate(data.y)
+    data = read_series(y, system)
     rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
     try:
         prepared = prepare(system, data)
     except ValueError as error:
+        if _refuses(system, data.y):  # as every other call does, for values known to be wrong
+            raise
+        culprit = str(error).split()[0]
+        subject = culprit if callable(getattr(unwrap(system), culprit, None)) else "data"
         rest = Finding("all else", "not checked", "the model has to run first")
-        findings = (Finding("data", "FAILED", str(error)), rest)
+        findings: tuple[Finding, ...] = (Finding(subject, "FAILED", str(error)), rest)
     else:
         # Draws that overflow, and densities off their support, are expected and allowed for.
         with np.errstate(all="ignore"):
-            findings = tuple(_findings(rng, prepared))
+            findings = tuple(_findings(rng, system, prepared))
     result = ModelCheck(type(unwrap(system)).__name__, findings)
     print(result)
     return result
 
 
-def _findings(rng: np.random.Generator, prepared: Prepared) -> Iterator[Finding]:
+def _refuses(system: Model, y: Series) -> bool:
+    try:
+        system.validate(y)
+    except (LookupError, TypeError, ValueError):
+        return True
+    return False
+
+
+def _findings(rng: np.random.Generator, given: Model, prepared: Prepared) -> Iterator[Finding]:
+    # A traced t cannot index a NumPy array, and each call would copy one again.
+    prepared = replace(prepared, system=map_numbers(jax.device_put, prepared.system))
     model = unwrap(prepared.system)
     is_chain, has_latent = isinstance(model, StateSpaceModel), hasattr(model, "_latent_chain")
-    on_data, states = run_on_data(rng, prepared, keeps_states=is_chain or has_latent)
+    on_data, states = run_on_data(rng, given, prepared, keeps_states=is_chain or has_latent)
     yield on_data
     yield _check_keys(prepared)
     if not is_chain:
@@ -127,7 +141,7 @@ class _Chain:
 
     def __init__(self, rng: np.random.Generator, model: Model, states: PyTree) -> None:
         self.rng, self.states = rng, states
-        self.model = Packed.of(map_numbers(jax.device_put, model))
+        self.model = Packed.of(model)
         self.columns = Columns.of("x", _row(states, 0))
         matrix = self.columns.matrix(states)
         self.length, self.spreads = len(matrix), matrix.std(axis=0)
@@ -177,11 +191,15 @@ class _Chain:
             return Finding(law.density, "not checked", "not defined"), False
         if not cases:
             return Finding(law.density, "not checked", "no row of y is left to test it at"), False
+        draw = law.columns.structure.unflatten(law.columns.leaves)
         try:
             with explaining_traced_values(self.model.unpack()):
-                return check_density(self.rng, law, cases, spreads, may_pad)
+                require_scalar(
+                    law.density, shapes_of(self.model, law.density, draw, *cases[0].given)
+                )
         except (TypeError, ValueError) as error:
             return _refusal(law.density, error), False
+        return check_density(self.rng, law, cases, spreads, may_pad)
 
     def _proposal(
         self, method: str, law: Law, aims: list[Aim], trusts_density: bool, y: PyTree
@@ -192,13 +210,14 @@ class _Chain:
             with explaining_traced_values(model):
                 if defines(model, "propose"):  # `guided` has the checks of what the two return
                     jax.eval_shape(Guided(model).extend, any_key(), _row(self.states, 0), y, _FIRST)
-                if aims:
-                    yield check_proposal(self.rng, method, law, aims, trusts_density)
-                else:
-                    yield Finding(method, "not checked", "no row of y is left to test it at")
         except (TypeError, ValueError) as error:
-            if (finding := _refusal(method, error)).outcome == "FAILED":
+            if method == "propose" and (finding := _refusal(method, error)).outcome == "FAILED":
                 yield finding
+            return
+        if aims:
+            yield check_proposal(self.rng, method, law, aims, trusts_density)
+        else:
+            yield Finding(method, "not checked", "no row of y is left to test it at")
 
     def _steps(self, rows: np.ndarray) -> list[Case]:
         """Cases of the step into some of these rows."""

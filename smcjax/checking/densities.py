@@ -7,9 +7,8 @@ import numpy as np
 from smcjax.checking.balance import TOTAL, Balance, Statistic
 from smcjax.checking.causes import likely_cause, what_mends
 from smcjax.checking.evidence import ENOUGH_TERMS
-from smcjax.checking.laws import Case, Law, shapes_of
+from smcjax.checking.laws import Case, Law
 from smcjax.checking.report import Finding
-from smcjax.model.checks import require_scalar
 
 MOST_COLUMNS = 256
 # A density this narrow, beside the spread of a component over the rows, stands for a point mass.
@@ -30,8 +29,6 @@ def check_density(
         may_pad: Whether NaN in a draw can mean that a value is missing.
     """
     names = law.columns.names
-    one = law.columns.structure.unflatten(law.columns.leaves)
-    require_scalar(law.density, shapes_of(law.model, law.density, one, *cases[0].given))
     if len(names) > MOST_COLUMNS:
         return Finding(law.density, "not checked", f"over {MOST_COLUMNS} components"), False
     balance = Balance(rng, law, cases)

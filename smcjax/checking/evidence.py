@@ -57,7 +57,7 @@ class Evidence:
             )
             if log_chance < math.log(rate / (3 * len(self.sums))):
                 order = np.argsort(-each)
-                is_local = len(each) > 20 and each[order[3]] < each.max() / 4
+                is_local = len(each) > 20 and bool(each[order[3]] < each.max() / 4)
                 found.append((log_chance, Alarm(statistic, list(map(int, cases[order])), is_local)))
         return [alarm for _, alarm in sorted(found, key=lambda pair: pair[0])]
 

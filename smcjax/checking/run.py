@@ -9,16 +9,16 @@ import numpy as np
 from jax import lax
 
 from smcjax.checking.columns import Columns
-from smcjax.checking.laws import Law
 from smcjax.checking.report import Finding
 from smcjax.core.annotations import Key, PyTree, Scalar, Series
 from smcjax.core.compiling import jit_with, older_emitters
 from smcjax.core.partition import Packed
 from smcjax.core.pytrees import is_key, select, take
 from smcjax.core.status import Status
-from smcjax.model import DynamicSystem, StateSpaceModel, defines, unwrap
+from smcjax.model import DynamicSystem, Model, StateSpaceModel, defines, unwrap
 from smcjax.model.checks import checked_step
 from smcjax.sequential.adapters import adapter_of
+from smcjax.sequential.diagnosis import find_cause
 from smcjax.sequential.prepare import Prepared
 
 _NUM_PARTICLES, _FEWEST, _MOST_STEPS = 1000, 100, 10**7
@@ -29,18 +29,17 @@ _OK, _START, _LOOK_AHEAD, _STATE, _RATIO, _WEIGHT, _INFINITE, _STATUS, _IMPOSSIB
 
 
 class _Fault(NamedTuple):
-    """The first fault of a run, a particle that has it, and the heaviest one that has not."""
+    """The first fault of a run, and a particle that has it on both sides of the step."""
 
     kind: Scalar
     row: Scalar
     status: Scalar
     before: PyTree
     after: PyTree
-    sound: PyTree
 
 
 def run_on_data(
-    rng: np.random.Generator, prepared: Prepared, keeps_states: bool
+    rng: np.random.Generator, model: Model, prepared: Prepared, keeps_states: bool
 ) -> tuple[Finding, PyTree]:
     """The finding, and if asked for, one filtered state for each row."""
     count = int(np.clip(_MOST_STEPS // prepared.length, _FEWEST, _NUM_PARTICLES))
@@ -53,7 +52,13 @@ def run_on_data(
     if int(fault.kind) == _OK:
         rows = f"{prepared.length:,} row" + "s" * (prepared.length > 1)
         return Finding("data", "passed", f"no NaN in {rows}, with {count:,} particles"), states
-    return Finding("data", "FAILED", _describe(prepared, fault, count)), states
+    detail = _describe(prepared, fault, count)
+    status = Status.ZERO_WEIGHTS if int(fault.kind) == _IMPOSSIBLE else Status.MODEL_NAN
+    cause = find_cause(model, prepared.data.y, status, int(fault.row))
+    # Where the diagnosis has confirmed no cause, it only recommends this check.
+    if cause and "check_model" not in cause:
+        detail += f" The cause: {cause}."
+    return Finding("data", "FAILED", detail), states
 
 
 @functools.partial(jit_with, older_emitters, static_argnums=(0, 1))
@@ -85,8 +90,7 @@ def _run(
         new, logs, kinds, statuses = jax.vmap(extend, (0, 0, None, None))(keys[1:], old, row, t)
         is_dead, worst = logs.max() == -jnp.inf, jnp.argmax(kinds != _OK)
         kind = jnp.where((kinds[worst] == _OK) & is_dead, _IMPOSSIBLE, kinds[worst])
-        particles = take(old, worst), take(new, worst), take(new, logs.argmax())
-        found = _Fault(jnp.int32(kind), t, statuses[worst], *particles)
+        found = _Fault(jnp.int32(kind), t, statuses[worst], *take((old, new), worst))
         sums = jnp.cumsum(jnp.where(is_dead, kinds != _STATE, jnp.exp(logs - logs.max())))
         places = (jnp.arange(count) + jax.random.uniform(keys[0])) * (sums[-1] / count)
         chosen = jnp.searchsorted(sums, jnp.minimum(places, sums[-1] * 0.999999), side="right")
@@ -95,7 +99,7 @@ def _run(
         return (new, select(fault.kind == _OK, found, fault)), kept
 
     first = jax.vmap(system.init)(keys_at(-1)[1:])
-    none = _Fault(jnp.int32(_OK), jnp.int32(0), jnp.int32(0), *[take(first, 0)] * 3)
+    none = _Fault(jnp.int32(_OK), jnp.int32(0), jnp.int32(0), *[take(first, 0)] * 2)
     (_, fault), states = lax.scan(advance, (first, none), (jnp.arange(length, dtype=jnp.int32), y))
     return fault, states
 
@@ -126,7 +130,7 @@ def _describe(prepared: Prepared, fault: _Fault, count: int) -> str:
         aim = f" and {seen}" * (is_guided or not is_chain)
         return (
             f"{move} returns NaN in {_where_nan(names, after)} at row {row}, from "
-            f"{_listed(names, before)}{aim}.{_nan_fields(model, row, prepared.length)}"
+            f"{_listed(names, before)}{aim}."
         )
     if kind == _STATUS:
         return f"extend gives the status {Status(int(fault.status)).name} at row {row}."
@@ -140,46 +144,8 @@ def _describe(prepared: Prepared, fault: _Fault, count: int) -> str:
     if kind == _RATIO:
         return f"the ratio from {move} is NaN at row {row}, for {seen} and {_listed(names, after)}."
     value = "NaN" if kind == _WEIGHT else "+inf"
-    start = f"{weigh if is_chain else 'the weight from extend'} is {value} at row {row}"
-    cause = _nan_fields(model, row, prepared.length)
-    if np.isnan(y_values).any():
-        cause = (
-            f" {_where_nan(y_names, y_values)} is missing there, and {weigh} has to leave out what "
-            "is missing."
-        )
-    elif not cause and is_chain and adapter is not None:
-        cause = _culprit(prepared, fault, row)
-    return f"{start}, for {seen} and {_listed(names, after)}.{cause}"
-
-
-def _culprit(prepared: Prepared, fault: _Fault, row: int) -> str:
-    """The one component of the state or of y whose replacement removes the NaN, if there is one."""
-    if any(map(is_key, jax.tree.leaves(fault.after))):
-        return ""
-    model, t = Packed.of(unwrap(prepared.system)), np.int32(row)
-    y, other = (take(prepared.y, i) for i in (row, (row - 1) % prepared.length))
-    for symbol, bad, good, given in (
-        ("x", fault.after, fault.sound, y),
-        ("y", y, other, fault.after),
-    ):
-        law = Law(model, "", "log_observation", Columns.of(symbol, bad))
-        (names, ours), theirs = _named(symbol, bad), _named(symbol, good)[1]
-        mixed = np.where(np.eye(len(ours), dtype=bool), theirs, ours)
-        if (mends := law.log_density(mixed, (given, t), swapped=symbol == "x") < np.inf).any():
-            return f" Check that it allows such a value of {names[mends.argmax()]}."
-    return ""
-
-
-def _nan_fields(model: PyTree, row: int, length: int) -> str:
-    """A sentence on the first field that is NaN, at this row if it is a covariate."""
-    for path, leaf in jax.tree.leaves_with_path(model):
-        if isinstance(leaf, float | np.ndarray | jax.Array) and not is_key(leaf):
-            values, name = np.asarray(leaf), jax.tree_util.keystr(path).lstrip(".")
-            if values.ndim and len(values) >= length:
-                values, name = values[row], f"{name}[{row}]"
-            if values.dtype.kind == "f" and np.isnan(values).any():
-                return f" The field {name} holds NaN."
-    return ""
+    source = weigh if is_chain else "the weight from extend"
+    return f"{source} is {value} at row {row}, for {seen} and {_listed(names, after)}."
 
 
 def _named(symbol: str, tree: PyTree, origin: PyTree = None) -> tuple[list[str], np.ndarray]:

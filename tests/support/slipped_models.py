@@ -57,7 +57,7 @@ class Scalar(Slipping):
     def log_transition(self, x_next, x, t):
         x_next, x = self.choose(x_next, swapped=x), self.choose(x, swapped=x_next)
         mean = self.mean(x, self.choose(t, late=t - 1), self.choose(0.7, sign=-0.7))
-        sd = self.choose(self.sd, variance=self.sd**2, root=self.sd**0.5, nan=-self.sd)
+        sd = self.choose(self.sd, variance=self.sd**2, root=self.sd**0.5, nan=jnp.sqrt(-self.sd))
         return norm.logpdf(x_next, mean, sd) + self.choose(0.0, constant=jnp.log(sd))
 
     def sample_observation(self, key, x, t):
