@@ -23,7 +23,7 @@ def as_samples(model: "BlindDeconvolution", y: Numbers) -> jax.Array:
     """Check the model and a series for it, and return the series in the model's type."""
     y = oldest_first(y)
     if hasattr(y, "isna"):
-        y = list(y.to_numpy(dtype=object, na_value=np.nan))  # type: ignore[union-attr]
+        y = list(y.to_numpy(dtype=object, na_value=np.nan))
     if isinstance(y, list | tuple):
         y = [np.nan if sample is None else sample for sample in y]
     if isinstance(y, np.ma.MaskedArray):

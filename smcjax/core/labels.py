@@ -65,12 +65,12 @@ class Ordered(NamedTuple):
 
     Attributes:
         y: The series. Its pandas parts stay pandas objects.
-        index: The times of the rows, or None if no index gives them.
+        times: The times of the rows, or None if no index gives them.
         order: The rows of the series as it was given, or None if none has moved.
     """
 
     y: Series
-    index: "pd.Index | None" = None
+    times: "pd.Index | None" = None
     order: np.ndarray | None = None
 
 
@@ -102,7 +102,7 @@ def in_time_order(y: Series, name: str = "y", *, even: bool = True, quiet: bool 
         )
     for i, part in zip(labelled, matched, strict=True):
         parts[i] = part
-    return Ordered(structure.unflatten(parts), index, order)
+    return Ordered(jax.tree.unflatten(structure, parts), index, order)
 
 
 def matching_rows(name: str, own: "pd.Index", index: "pd.Index") -> np.ndarray | None:
@@ -197,7 +197,7 @@ def dates_of(y: Series) -> Times:
 
     Numbers that rise evenly, as years do, are labels worth showing under any name.
     """
-    index = in_time_order(y, quiet=True).index
+    index = in_time_order(y, quiet=True).times
     if index is None and _is_pandas(y) and len(y) > 1 and y.index.dtype.kind in "iuf":
         rises = y.index[0] != 0 and y.index[1] > y.index[0]
         index = y.index if rises and _continued(y.index, 1) is not None else None

@@ -69,8 +69,8 @@ def _bad_substep(model: SubstepModel, fault: Fault) -> str | None:
     if not found:
         return None
     when = f"at time {step.time:.7g}, on the way to row {fault.row}"
-    if cell := negative_cause(x, lambda x: _is_finite(_substep(packed, seed, x, step))):
-        return state_out_of_domain(cell, when, "the next step")
+    if overdrawn := negative_cause(x, lambda x: _is_finite(_substep(packed, seed, x, step))):
+        return state_out_of_domain(overdrawn, when, "the next step")
     for flow in model.flows(x, step) if isinstance(model, CompartmentModel) else []:
         for name in ("rate", "noise"):
             for cell in cells(getattr(flow, name), lambda value: ~(value >= 0)):

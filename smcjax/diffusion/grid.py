@@ -64,7 +64,7 @@ class TimeGrid:
     covariates: PyTree
     padded: bool = static()
     delay: ArrayLike | None = None
-    is_time_grid = True  # for the checks of a series' dates, which cannot import this class
+    _is_time_grid = True  # for the checks of dates, which cannot import this class
 
     @property
     def times(self) -> np.ndarray | jax.Array:

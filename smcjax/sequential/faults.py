@@ -51,7 +51,7 @@ def with_cell(tree: PyTree, cell: Cell, value: float) -> PyTree:
     changed = changed.astype(float) if value % 1 and changed.dtype.kind in "iu" else changed
     changed[cell.place] = value
     leaves[cell.leaf] = changed
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def map_reals(function: Callable[[np.ndarray], np.ndarray], tree: PyTree) -> PyTree:
@@ -64,7 +64,7 @@ def negative_cause(tree: PyTree, is_sound: Callable[[PyTree], bool]) -> Cell | N
     leaves, structure = jax.tree.flatten(tree)
     for cell in {cell.leaf: cell for cell in reversed([*cells(tree, lambda x: x < 0)])}.values():
         flipped = [abs(leaf) if i == cell.leaf else leaf for i, leaf in enumerate(leaves)]
-        if is_sound(structure.unflatten(flipped)):
+        if is_sound(jax.tree.unflatten(structure, flipped)):
             return cell
     return None
 

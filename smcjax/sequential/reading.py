@@ -58,7 +58,7 @@ def has_own_times(tree: PyTree) -> bool:
     """Whether it holds a time grid, so that its rows need not be evenly spaced."""
 
     def is_grid(node: object) -> bool:
-        return getattr(node, "is_time_grid", False) is True
+        return getattr(node, "_is_time_grid", False) is True
 
     return any(map(is_grid, jax.tree.leaves(tree, is_leaf=is_grid)))
 

@@ -169,7 +169,7 @@ def refuse_mixture(model: Model, call: str, remedy: str) -> None:
 
 def _require_states_of(system: Bootstrap, particles: PyTree) -> None:
     own = _first_state.eval_shape(Packed.of(system))
-    if jax.tree.structure(own) != jax.tree.structure(particles):
+    if len({jax.tree.structure(own), jax.tree.structure(particles)}) > 1:
         name, remedy = type(system.model).__name__, "Pass the model that was filtered"
         if hasattr(system.model, "with_states"):
             remedy = f"After a filter of model.collapsed(), pass {_WITH_STATES}"

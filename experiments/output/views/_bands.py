@@ -35,7 +35,7 @@ def as_series(y: ArrayLike) -> np.ndarray:
 
 def as_axis(times: ArrayLike) -> np.ndarray:
     """Labels that matplotlib can place on an axis."""
-    if hasattr(times, "get_indexer") and (dates := as_time_index(times)) is not None:  # type: ignore[arg-type]
+    if hasattr(times, "get_indexer") and (dates := as_time_index(times)) is not None:
         times = dates
     if hasattr(times, "to_timestamp"):
         times = times.to_timestamp()
