@@ -2,9 +2,10 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.experimental
 
 from smcjax.core.annotations import PyTree
 
@@ -20,6 +21,12 @@ def is_traced(tree: PyTree) -> bool:
 def in_trace() -> bool:
     """Whether this runs inside `jit` or a compiled loop, where even a constant is traced."""
     return is_traced(_constant())
+
+
+def enable_x64() -> Any:
+    """A context in which this thread computes in float64."""
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
+    return home.enable_x64(True)
 
 
 def older_emitters() -> dict[str, bool | int]:

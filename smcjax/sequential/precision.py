@@ -7,14 +7,13 @@ one another, or data that do, lead to the real test: a trial of the model's step
 from typing import Any
 
 import jax
-import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
 from smcjax.core.annotations import Particles, PyTree, Series
-from smcjax.core.compiling import in_trace, is_traced
+from smcjax.core.compiling import enable_x64, in_trace, is_traced
 from smcjax.core.errors import USE_FLOAT64, RunWarning, warn_caller
 from smcjax.core.partition import Packed
 from smcjax.core.pytrees import is_key
@@ -48,7 +47,7 @@ def warn_if_too_coarse(
     before = jax.tree.map(_some, _first_draws(packed) if particles is None else particles)
     last_row = jax.tree.map(lambda leaf: np.asarray(leaf)[-1], y)
     count = min(length, _MOST_STEPS)
-    with _enable_x64():
+    with enable_x64():
         inputs = jax.tree.map(_widen, (packed, before, last_row))
         try:
             trials = jax.device_get(_try_steps(*inputs, length - 1, count))
@@ -97,12 +96,6 @@ def _is_narrow(rows: jax.Array | np.ndarray) -> bool:
 def _widen(leaf: PyTree) -> PyTree:
     is_single = getattr(leaf, "dtype", None) == np.float32
     return np.asarray(leaf, np.float64) if is_single else leaf
-
-
-def _enable_x64() -> Any:
-    # The context is local to this thread, and moved out of `experimental` in JAX 0.8.
-    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
-    return home.enable_x64(True)
 
 
 @jax.jit

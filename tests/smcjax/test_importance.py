@@ -188,3 +188,80 @@ def test_rejection_control_keeps_each_weight_on_average(precision):
     assert not kept.accepted[:, 0].any()
     expected = np.where(kept.accepted, np.maximum(weights, 2), 0)
     np.testing.assert_allclose(np.exp(kept.log_weights), expected, rtol=1e-6)
+
+
+NORMALS = np.random.default_rng(0).normal(size=4000)
+
+
+def by_numpy(h, log_weights, self_normalise):
+    w = np.exp(log_weights - log_weights.max())
+    if self_normalise:
+        mean = np.average(h, weights=w)
+        return mean, np.std(w * (h - mean), ddof=1) / w.mean() / np.sqrt(len(h))
+    unit = np.max(np.abs(w * h))
+    terms, unit = w * h / unit, unit * np.exp(log_weights.max())
+    return unit * terms.mean(), unit * terms.std(ddof=1) / np.sqrt(len(h))
+
+
+def tail_of_a_normal(level):
+    x = level + NORMALS
+    return (x > level).astype(float), level**2 / 2 - level * x
+
+
+@pytest.mark.parametrize("level", [4.0, 11.5, 13.0, 20.0])
+def test_a_tiny_probability_has_its_value_and_its_error(level):
+    h, log_weights = tail_of_a_normal(level)
+    result = smcjax.importance_estimate(h, log_weights, self_normalise=False)
+    exact = by_numpy(h, log_weights, False)
+    np.testing.assert_allclose([result.mean, result.standard_error], exact, rtol=1e-4)
+    assert result.reliable and f"{result.mean:.5g} ±" in repr(result)
+
+
+def test_a_probability_that_underflows_is_not_reliable():
+    estimate = functools.partial(smcjax.importance_estimate, self_normalise=False)
+    held, lost = (jax.jit(estimate)(*tail_of_a_normal(level)) for level in (11.5, 13.0))
+    np.testing.assert_allclose(
+        held.standard_error, by_numpy(*tail_of_a_normal(11.5), False)[1], 1e-4
+    )
+    assert held.reliable and not lost.reliable and lost.standard_error > 0
+    h, log_weights = tail_of_a_normal(4.0)
+    with pytest.warns(smcjax.RunWarning, match="too small for float64"):
+        assert not estimate(h, log_weights - 900).reliable
+
+
+@pytest.mark.parametrize(
+    ("unit", "origin", "constant"),
+    [
+        (1, 0, -1e8),
+        (1, 0, 1e12),
+        (1e-25, 0, 0),
+        (1e25, 0, 0),
+        (1e60, 0, 0),
+        (1, 1e5, 0),
+        (1, 1e9, 0),
+    ],
+)
+def test_an_estimate_is_the_same_in_any_units_and_with_any_constant(unit, origin, constant):
+    x, log_weights = 2 * NORMALS, -((2 * NORMALS - 1) ** 2) / 2 + NORMALS**2 / 2
+    mean, error = by_numpy(x, log_weights, True)
+    result = smcjax.importance_estimate(origin + unit * x, log_weights + constant)
+    assert abs((float(result.mean) - origin) / unit - mean) < error / 100
+    np.testing.assert_allclose(float(result.standard_error) / unit, error, rtol=1e-3)
+    log_mean = np.log(np.mean(np.exp(log_weights)))
+    assert abs(result.log_normaliser - constant - log_mean) < 1e-3
+    assert result.reliable
+
+
+def test_log_weights_that_float32_has_rounded_are_not_reliable():
+    rounded = (-(NORMALS**2) - 1e8).astype(np.float32)
+    with pytest.warns(smcjax.RunWarning, match="near -1e.08, where float32 has rounded"):
+        assert not smcjax.importance_estimate(NORMALS, rounded).reliable
+
+
+def test_rejection_control_is_the_same_with_any_constant():
+    kept, moved = (
+        smcjax.rejection_control_step(KEY, NORMALS + constant, smcjax.weight_quantile(0.5))
+        for constant in (0.0, -1e8)
+    )
+    np.testing.assert_array_equal(moved.accepted, kept.accepted)
+    np.testing.assert_allclose(moved.log_weights + 1e8, kept.log_weights, atol=1e-5)
