@@ -29,8 +29,9 @@ from smcjax.parameters.arguments import (
     named_leaves,
     names_under,
 )
-from smcjax.parameters.supports import Supports
+from smcjax.parameters.supports import Supports, locate_on_free_scale, on_free_scale, spanning
 from smcjax.parameters.transforms import Transform, array_library
+from smcjax.priors.base import Prior
 from smcjax.priors.joint import JointPrior, holds_priors
 
 
@@ -51,6 +52,8 @@ class Space:
     per_unit: tuple[str, ...] = static(default=())
     num_units: int = static(default=1)
     prior: Partial | None = mixed(default=None)
+    # The priors that are weighed at the position itself, and that `prior` leaves out.
+    free_scale: dict[str, Prior] | None = mixed(default=None)
 
     @classmethod
     def of(
@@ -100,7 +103,11 @@ class Space:
         )
         shapes = tuple((name, value.shape) for name, value in free.items())
         facts = tuple(values), shapes, layout, others, tuple(own), num_units or 1
-        space = cls(constants, transform, *facts, prior)
+        free_scale = None
+        if joint is not None:
+            free_scale = spanning(joint, dict(zip(free, limits, strict=True)), dict(shapes))
+            prior = Partial(JointPrior.log_prob, joint.without(free_scale))
+        space = cls(constants, transform, *facts, prior, free_scale)
         if joint is not None:
             joint.require_covering(free)
         space.require_possible(position, prior_name)
@@ -114,7 +121,7 @@ class Space:
         """
         draw, layout = named_leaves(prior.shapes())
         shapes = tuple((name, leaf.shape) for name, leaf in draw.items())
-        density = Partial(JointPrior.log_prob, prior)
+        density = Partial(JointPrior.log_prob, prior.without(on_free_scale(prior)))
         return cls({}, Supports.of(prior), tuple(draw), shapes, layout, {}, prior=density)
 
     def log_prior(self, position: jax.Array) -> Scalar:
@@ -124,7 +131,11 @@ class Space:
     def locate(self, position: jax.Array) -> tuple[PyTree, Scalar]:
         """`params` and `log_prior` in a space with a prior, for less than the cost of both."""
         assert self.prior is not None
-        values, log_jacobian = self.constraints.locate(position)
+        values, log_jacobian = (
+            locate_on_free_scale(self.transform, position, self.free_scale, self.split)
+            if self.free_scale
+            else self.constraints.locate(position)
+        )
         params = self.assemble(self.split(values), self.fixed_values | self.others)
         # At a bound the density may be infinite or NaN.
         total = jnp.asarray(self.prior(params), float) + log_jacobian
@@ -143,8 +154,7 @@ class Space:
 
     def draw(self, key: Key) -> jax.Array:
         """The position of a draw from the prior, in a space `of_prior`."""
-        draw = jax.tree.leaves(self.supports.prior.sample(key))
-        return self.supports.position(_join([jnp.asarray(leaf, float) for leaf in draw]))
+        return self.supports.draw(key)
 
     def draw_many(self, key: Key, count: int) -> jax.Array:
         """An even number of such positions, shape (count, d)."""

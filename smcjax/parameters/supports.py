@@ -5,6 +5,7 @@ fixed by the support alone, and is finest near zero, as floats are.
 """
 
 import math
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import jax
@@ -14,12 +15,22 @@ import numpy as np
 from smcjax.core.annotations import Key, PyTree, Scalar
 from smcjax.core.inputs import concrete
 from smcjax.core.pytrees import leaf_name, mixed, pytree, static
+from smcjax.parameters.simplex import Simplex
 from smcjax.parameters.transforms import Transform, array_library
 from smcjax.priors.base import Prior, as_prior, is_prior
 from smcjax.priors.families import inside
+from smcjax.priors.free_scale import FreeLaw, LogitBeta, free_law, numpyro_family
 from smcjax.priors.joint import JointPrior
 
 _Shape = tuple[int, ...]
+
+# A prior is vague if its tail is this long on the log scale. Its values are then kept a factor of
+# `ROOM` from the ends of the floats, so that the model's own arithmetic does not leave them.
+_VAGUE_WIDTH, ROOM = 4.0, 2.0**20
+# As a share of the floats' range on the log scale: a value whose square is about to leave them.
+EXTREME = 0.4
+# A log prior that counts as -inf, so that the model is not run where it would only overflow.
+_HOPELESS = -1e30
 
 
 @pytree
@@ -76,6 +87,39 @@ def names_in_intervals(prior: JointPrior) -> list[str]:
     ]
 
 
+def on_free_scale(prior: JointPrior) -> dict[str, Prior]:
+    """The parts that are weighed by the law of their position, and not by that of their value."""
+    parts = prior.by_name().items()
+    return {name: part for name, part in parts if free_law(part) or _is_dirichlet(part)}
+
+
+def spanning(prior: JointPrior, limits: Mapping[str, tuple], shapes: Mapping[str, _Shape]) -> dict:
+    """Those of `on_free_scale` whose parameters are free over the whole of their support."""
+
+    def spans(name: str, part: Prior) -> bool:
+        with jax.ensure_compile_time_eval():
+            sides = zip(map(concrete, part.support), limits[name], strict=True)
+        return all(s is not None and np.all(s == given.reshape(shapes[name])) for s, given in sides)
+
+    return {n: part for n, part in on_free_scale(prior).items() if n in limits and spans(n, part)}
+
+
+def locate_on_free_scale(
+    transform: Transform,
+    position: jax.Array,
+    parts: Mapping[str, Prior],
+    split: Callable[[jax.Array], dict[str, jax.Array]],
+) -> tuple[jax.Array, Scalar]:
+    """`transform.locate`, with the whole log density in place of the Jacobian of these parts."""
+    values, log_slopes = transform.locate_each(position)
+    terms, logits, stretch = map(split, (log_slopes, transform.logits(position), transform.stretch))
+    for name, part in parts.items():
+        law: Any = free_law(part)
+        term = law.log_prob(logits[name]) + jnp.log(stretch[name])
+        terms[name] = jnp.where(term < _HOPELESS, -jnp.inf, term)
+    return values, sum(map(jnp.sum, terms.values()), jnp.zeros((), float))
+
+
 class Coordinates:
     """What stands for the space in an `SMC2` that release 7a86622 pickled."""
 
@@ -104,20 +148,33 @@ class Supports:
         return self.locate(position)[0]
 
     def locate(self, position: jax.Array) -> tuple[jax.Array, Scalar]:
-        """`values` and their log Jacobian, which is -inf where a number has rounded to a bound."""
-        pairs = self._pieces(position, are_free=True)
+        """`values`, and their log Jacobian plus the log prior of the parts `on_free_scale`.
+
+        For any other part, it is -inf where a number has rounded to a bound.
+        """
+        pairs = self._pieces(position)
         values, terms = zip(*(_constrain(*pair) for pair in pairs), strict=True)
         return jnp.concatenate(list(map(jnp.ravel, values))), sum(terms, jnp.zeros((), float))
 
-    def position(self, values: jax.Array) -> jax.Array:
-        """The inverse of `values`."""
-        pairs = self._pieces(values, are_free=False)
-        return jnp.concatenate([jnp.ravel(_unconstrain(*pair)) for pair in pairs])
+    def draw(self, key: Key) -> jax.Array:
+        """The position of a draw from the prior."""
+        priors, shapes = jax.tree.leaves(self.prior.parts, is_leaf=is_prior), dict(self.blocks)
+        keys = jax.random.split(key, len(priors))
+        pieces = [_draw(part, keys[i], shapes.get(i, ())) for i, part in enumerate(priors)]
+        return jnp.concatenate([jnp.ravel(piece) for piece in jax.tree.leaves(pieces)])
 
-    def _pieces(self, vector: jax.Array, are_free: bool) -> list[tuple[Prior, jax.Array]]:
+    def is_extreme(self, position: jax.Array) -> Scalar | bool:
+        """Whether a vague prior has a value here whose square may leave the floats."""
+        limit, found = EXTREME * math.log(jnp.finfo(position.dtype).max), False
+        for part, free in self._pieces(position):
+            if (law := free_law(part)) and not isinstance(law, LogitBeta):
+                found |= jnp.any(_is_vague(law, free) & (jnp.abs(free) > limit))  # type: ignore[assignment]
+        return found
+
+    def _pieces(self, vector: jax.Array) -> list[tuple[Prior, jax.Array]]:
         priors, shapes = jax.tree.leaves(self.prior.parts, is_leaf=is_prior), []
         for number, shape in self.blocks:
-            is_shorter = are_free and isinstance(part := priors[number], _Constrained)
+            is_shorter = isinstance(part := priors[number], _Constrained)
             shapes.append(part.bijection().inverse_shape(shape) if is_shorter else shape)
         pieces = jnp.split(vector, np.cumsum(list(map(math.prod, shapes)))[:-1])
         rows = zip(self.blocks, pieces, shapes, strict=True)
@@ -125,6 +182,22 @@ class Supports:
 
 
 def _constrain(part: Prior, free: jax.Array) -> tuple[jax.Array, Scalar | float]:
+    if _is_dirichlet(part):
+        values, terms = _simplex(part, (*free.shape[:-1], free.shape[-1] + 1)).locate(free)
+        return inside(values, (0.0, 1.0), ROOM), jnp.sum(terms)
+    if law := free_law(part):
+        if isinstance(law, LogitBeta):
+            values, logits = (
+                _transform(part, free).values(free),
+                _transform(part, free).logits(free),
+            )
+        else:  # an infinity would spoil the gradient
+            values, logits = (
+                jnp.exp(jnp.minimum(free, math.log(jnp.finfo(free.dtype).max / 2))),
+                free,
+            )
+        room = jnp.where(_is_vague(law, free), ROOM, 1.0)
+        return inside(values, part.support, room), jnp.sum(law.log_prob(logits))
     if isinstance(part, _Constrained):
         values = part.bijection()(free)
         return values, jnp.sum(part.bijection().log_abs_det_jacobian(free, values))
@@ -136,6 +209,31 @@ def _constrain(part: Prior, free: jax.Array) -> tuple[jax.Array, Scalar | float]
     else:
         values, log_jacobian = _transform(part, free).locate(free)
     return inside(values, part.support), log_jacobian
+
+
+def _draw(part: Prior, key: Key, shape: _Shape) -> PyTree:
+    """The position of one part. `shape` is that of its value, if that is one array."""
+    if _is_dirichlet(part):
+        return _simplex(part, shape).draw(key)
+    if law := free_law(part):
+        logits, zeros = law.sample(key, shape), jnp.zeros(shape, float)
+        return (
+            logits - _transform(part, zeros).logits(zeros) if isinstance(law, LogitBeta) else logits
+        )
+    return jax.tree.map(lambda leaf: _unconstrain(part, jnp.asarray(leaf, float)), part.sample(key))
+
+
+def _is_vague(law: FreeLaw, like: jax.Array) -> jax.Array:
+    return jnp.broadcast_to(law.width > _VAGUE_WIDTH, like.shape)
+
+
+def _is_dirichlet(part: Prior) -> bool:
+    return isinstance(part, _Constrained) and numpyro_family(part.distribution)[0] == "Dirichlet"
+
+
+def _simplex(part: Prior, shape: _Shape) -> Simplex:
+    given = numpyro_family(getattr(part, "distribution", None))[1].concentration
+    return Simplex(jnp.broadcast_to(jnp.asarray(given, float), shape))
 
 
 def _unconstrain(part: Prior, value: jax.Array) -> jax.Array:

@@ -56,10 +56,10 @@ class Transform(NamedTuple):
         return xp.isfinite(self.low) | xp.isfinite(self.high)
 
     def values(self, position: jax.Array) -> jax.Array:
-        """The point of the interval at each position."""
+        """The point of the interval at each position, or the nearest float that is within it."""
         if array_library((self, position)) is np:
-            return _values_and_slopes(self, position)[0]
-        return _values(self, position)
+            return self._within(_values_and_slopes(self, position)[0])
+        return self._within(_values(self, position))
 
     def slopes(self, position: jax.Array) -> jax.Array:
         """The derivative of each value in its own coordinate, which is positive."""
@@ -76,9 +76,19 @@ class Transform(NamedTuple):
 
     def locate(self, position: jax.Array) -> tuple[jax.Array, Scalar]:
         """`values` and `log_jacobian`, for less than the cost of both."""
-        values = self.values(position)
+        values, log_slopes = self.locate_each(position)
+        return values, jnp.sum(log_slopes)
+
+    def locate_each(self, position: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """As `locate`, with the term of each coordinate."""
+        values = _values(self, position)
         is_outside = (values <= self.low) | (values >= self.high)
-        return values, jnp.sum(jnp.where(is_outside, -jnp.inf, _log_slopes(self, position)))
+        return self._within(values), jnp.where(is_outside, -jnp.inf, _log_slopes(self, position))
+
+    def logits(self, position: jax.Array) -> jax.Array:
+        """log(value - low), less log(high - value) if there is a `high`, at any position."""
+        above, below = self._gaps()
+        return self.stretch * position + jnp.log(below / jnp.where(above < np.inf, above, 1.0))
 
     @np.errstate(all="ignore")
     def position(self, values: jax.Array) -> jax.Array:
@@ -98,6 +108,17 @@ class Transform(NamedTuple):
         logit = log_share(self.low, below) - log_share(self.high, -above)
         position = xp.where(self.is_bounded, logit, values - self.centre) / self.stretch
         return xp.where((values < self.low) | (values > self.high), np.nan, position)
+
+    @np.errstate(all="ignore")
+    def _within(self, values: jax.Array) -> jax.Array:
+        xp, floats = array_library((self, values)), np.finfo(values.dtype)
+
+        def beside(bound: jax.Array, inward: int) -> jax.Array:
+            step = xp.maximum(0.6 * floats.eps * xp.abs(bound), floats.tiny)  # rounds to one float
+            return xp.where(xp.isfinite(bound), bound + inward * step, -inward * floats.max)
+
+        least, most = beside(self.low, 1), beside(self.high, -1)
+        return xp.where(values < least, least, xp.where(values > most, most, values))
 
     def _gaps(self) -> tuple[jax.Array, jax.Array]:
         """How far the bounds lie above the centre, and below it."""

@@ -130,6 +130,11 @@ def as_prior(distribution: Distribution) -> Prior:
     return distribution if isinstance(distribution, Prior) else _Adapted(distribution)
 
 
+def adapted_in(prior: Prior) -> Any:
+    """The distribution that `as_prior` wrapped, or None."""
+    return prior.distribution if isinstance(prior, _Adapted) else None
+
+
 @pytree
 class _Adapted(Prior):
     """Reads a `support` that is a pair or one of NumPyro's constraints."""

@@ -8,16 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import betaln, gammaln
 from jax.typing import ArrayLike
 
 from smcjax.core.annotations import Key
 from smcjax.core.inputs import concrete
 from smcjax.core.pytrees import pytree
 from smcjax.priors.base import Prior, Support
+from smcjax.stats.saddlepoint import log_peak, log_power, stirling_remainder
 
 _LOG_ROOT_TAU = 0.5 * math.log(math.tau)
 _ANY_SIGN = ("mean", "location", "low")
+
+_Pair = tuple[jax.Array, jax.Array]
 
 
 class _Family(Prior):
@@ -66,12 +68,16 @@ class _Family(Prior):
         raise NotImplementedError
 
 
-def inside(draw: jax.Array, support: Support) -> jax.Array:
-    """A draw that has rounded to a bound or overflowed, as the nearest number within."""
+def inside(draw: jax.Array, support: Support, room: ArrayLike = 1.0) -> jax.Array:
+    """A draw that has rounded to a bound or overflowed, as the nearest number within.
+
+    It can then be multiplied or divided by `room` without leaving the floats.
+    """
     low, high = (lax.stop_gradient(jnp.full_like(draw, side)) for side in support)
-    tiny = jnp.finfo(draw.dtype).tiny
-    least = jnp.maximum(jnp.nextafter(low, high), low + tiny)
-    return jnp.clip(draw, least, jnp.minimum(jnp.nextafter(high, low), high - tiny))
+    floats, room = jnp.finfo(draw.dtype), jnp.full_like(draw, room)
+    least = jnp.maximum(jnp.nextafter(low, high), low + floats.tiny * room)
+    most = jnp.minimum(jnp.nextafter(high, low), high - floats.tiny * room)
+    return jnp.clip(draw, least, jnp.minimum(most, floats.max / room))
 
 
 @pytree
@@ -152,9 +158,11 @@ class StudentT(_Family):
 
     def _log_prob(self, x: jax.Array, *arguments: jax.Array) -> jax.Array:
         df, location, scale = arguments
-        width = scale * jnp.sqrt(df)
-        constant = betaln(df / 2, jnp.full_like(df, 0.5)) + jnp.log(width)
-        return -(df + 1) / 2 * _log1p_square((x - location) / width) - constant
+        half = df / 2
+        over_normal = stirling_remainder(half + 0.5) - stirling_remainder(half)
+        over_normal += (half - 0.5) * jnp.log1p(1 / df) - 0.5
+        peak = over_normal - jnp.log(scale) - _LOG_ROOT_TAU
+        return peak - (half + 0.5) * _log1p_square((x - location) / scale / jnp.sqrt(df))
 
 
 @pytree
@@ -203,7 +211,7 @@ class Gamma(_Family):
 
     def _log_prob(self, x: jax.Array, *arguments: jax.Array) -> jax.Array:
         shape, rate = arguments
-        return _log_gamma(rate * x, jnp.log(rate) + jnp.log(x), shape) - jnp.log(x)
+        return _log_gamma(rate * x, jnp.log(rate) + jnp.log(x), shape, 1) + jnp.log(rate)
 
 
 @pytree
@@ -229,7 +237,7 @@ class InverseGamma(_Family):
 
     def _log_prob(self, x: jax.Array, *arguments: jax.Array) -> jax.Array:
         shape, scale = arguments
-        return _log_gamma(scale / x, jnp.log(scale) - jnp.log(x), shape) - jnp.log(x)
+        return _log_gamma(scale / x, jnp.log(scale) - jnp.log(x), shape, -1) - jnp.log(scale)
 
 
 @pytree
@@ -360,9 +368,17 @@ class Beta(_Family):
 
     def _log_prob(self, x: jax.Array, *arguments: jax.Array) -> jax.Array:
         a, b, low, high = arguments
-        width = high - low
-        terms = (a - 1) * jnp.log((x - low) / width) + (b - 1) * jnp.log((high - x) / width)
-        return terms - betaln(a, b) - jnp.log(width)
+        p, q = (x - low) / (high - low), (high - x) / (high - low)
+        return log_beta(a, b, (p, q), (jnp.log(p), jnp.log(q)), less=1) - jnp.log(high - low)
+
+
+def log_beta(a: jax.Array, b: jax.Array, shares: _Pair, logs: _Pair, less: int) -> jax.Array:
+    """log(p^(a - less) q^(b - less) / B(a, b)), from p and q = 1 - p, and their logarithms."""
+    (p, q), total = shares, a + b
+    gap, log_total = a * q - b * p, jnp.log(total)
+    peak = log_peak(a, b) + jnp.log(a) + jnp.log(b) + (2 * less - 1) * log_total
+    first = log_power(a, total * p, gap, log_total + logs[0], less)
+    return peak + first + log_power(b, total * q, -gap, log_total + logs[1], less)
 
 
 def _draw_normal(key: Key, mean: jax.Array, sd: jax.Array) -> jax.Array:
@@ -373,11 +389,11 @@ def _log_normal(x: jax.Array, mean: jax.Array, sd: jax.Array) -> jax.Array:
     return -0.5 * ((x - mean) / sd) ** 2 - jnp.log(sd) - _LOG_ROOT_TAU
 
 
-def _log_gamma(z: jax.Array, log_z: jax.Array, shape: jax.Array) -> jax.Array:
-    """The log density of log z, for z standard gamma. `log_z` stands in where z underflows."""
+def _log_gamma(z: jax.Array, log_z: jax.Array, shape: jax.Array, less: int) -> jax.Array:
+    """log(z^(shape - less) exp(-z) / Γ(shape)). `log_z` stands in where z underflows."""
     is_sound = (z > jnp.finfo(z.dtype).tiny) & jnp.isfinite(z)
     log_z = jnp.where(is_sound, jnp.log(jnp.where(is_sound, z, 1.0)), log_z)
-    return shape * log_z - z - gammaln(shape)
+    return jnp.log(shape) - stirling_remainder(shape) + log_power(shape, z, shape - z, log_z, less)
 
 
 def _log1p_square(z: jax.Array) -> jax.Array:

@@ -60,6 +60,19 @@ class JointPrior:
         terms = (jnp.sum(part.log_prob(_entry(params, path))) for path, part in self._by_path())
         return sum(terms, jnp.zeros((), float))
 
+    def by_name(self) -> dict[str, Prior]:
+        """The parts, by the dotted names of their parameters."""
+        return {leaf_name(path): part for path, part in self._by_path()}
+
+    def without(self, names: Iterable[str]) -> Self:
+        """The prior of the other parameters."""
+        dropped = set(names)
+
+        def kept(path: KeyPath, part: Prior) -> Prior | None:
+            return None if leaf_name(path) in dropped else part
+
+        return type(self)(jax.tree.map_with_path(kept, self.parts, is_leaf=is_prior))
+
     def bounds(self) -> dict[str, Support]:
         """The supports by parameter name, as `bounds=` takes them.
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from smcjax.core.jumps import smooth
-from smcjax.stats.saddlepoint import half_deviance, is_count, stirling_remainder
+from smcjax.stats.saddlepoint import half_deviance, is_count, log_peak, stirling_remainder
 
 __all__ = [
     "beta_binomial_logpmf",
@@ -106,7 +106,7 @@ def _beta_binomial(k: jax.Array, n: jax.Array, a: jax.Array, b: jax.Array) -> ja
     log_mass = (
         _split(hits, misses, p, q, gap)
         + _split(a, b, p, q, -gap)
-        - _log_peak(a + hits, b + misses)
+        - log_peak(a + hits, b + misses)
         + (jnp.log1p((hits + misses) / (a + b)) - jnp.log1p(hits / a) - jnp.log1p(misses / b))
     )
     return _on_support(log_mass, k, is_count(k) & (k <= n), valid)
@@ -118,14 +118,7 @@ def _split(
     """The binomial log mass for real hits and misses, given gap = hits - (hits + misses) p."""
     n = hits + misses
     deviance = half_deviance(hits, n * p, gap) + half_deviance(misses, n * q, -gap)
-    return _log_peak(hits, misses) - deviance
-
-
-def _log_peak(hits: jax.Array, misses: jax.Array) -> jax.Array:
-    """The binomial log mass at the chance that suits the outcome best."""
-    smaller, larger = jnp.where(hits < misses, hits, misses), jnp.where(hits < misses, misses, hits)
-    change = stirling_remainder(hits + misses) - stirling_remainder(larger)
-    return change - stirling_remainder(smaller)
+    return log_peak(hits, misses) - deviance
 
 
 def _shares(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -46,13 +46,35 @@ def stirling_remainder(x: ArrayLike) -> jax.Array:
     return jnp.where(x == 0, 0.0, asymptotic + jnp.where(x < _SHIFT, back, 0.0))
 
 
+def log_peak(hits: jax.Array, misses: jax.Array) -> jax.Array:
+    """The binomial log mass at the chance that suits the outcome best."""
+    smaller, larger = jnp.where(hits < misses, hits, misses), jnp.where(hits < misses, misses, hits)
+    change = stirling_remainder(hits + misses) - stirling_remainder(larger)
+    return change - stirling_remainder(smaller)
+
+
+def log_power(
+    x: jax.Array, mean: jax.Array, gap: jax.Array, log_mean: jax.Array, less: int
+) -> jax.Array:
+    """-half_deviance - less · log mean, for x > 0 and a mean that may have left the floats."""
+    is_near = jnp.abs(gap) < _NEAR * (x + mean)
+    ratio = jnp.where(is_near, gap, 0.0) / jnp.where(is_near, x + mean, 1.0)
+    near = -_near_deviance(x, jnp.where(is_near, gap, 0.0), ratio) - less * log_mean
+    return jnp.where(is_near, near, (x - less) * log_mean - x * jnp.log(x) + gap)
+
+
+def _near_deviance(x: jax.Array, gap: jax.Array, ratio: jax.Array) -> jax.Array:
+    """`half_deviance` as a series in ratio = gap / (x + mean)."""
+    num_terms = 5 if ratio.dtype == jnp.float32 else 12
+    series = polynomial([2 / (2 * j + 3) for j in range(num_terms)], ratio**2)
+    return ratio * (gap + x * ratio**2 * series)
+
+
 @jax.custom_jvp
 def half_deviance(x: jax.Array, mean: jax.Array, gap: jax.Array) -> jax.Array:
     """x log(x / mean) - gap, where the caller has found gap = x - mean without cancellation."""
     ratio = gap / (x + mean)
-    num_terms = 5 if ratio.dtype == jnp.float32 else 12
-    series = polynomial([2 / (2 * j + 3) for j in range(num_terms)], ratio**2)
-    near = ratio * (gap + x * ratio**2 * series)
+    near = _near_deviance(x, gap, ratio)
     # The quotient of a count and a tiny mean can overflow, where its logarithm is ordinary.
     scale = jnp.where(mean < 1e-20, 2.0**-64, 1.0)
     far = x * (jnp.log(x * scale / mean) + jnp.where(mean < 1e-20, 64 * math.log(2), 0.0)) - gap

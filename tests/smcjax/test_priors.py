@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 from smcjax import dglm, priors
 from smcjax.experiments.config.priors import Prior as PriorTable
@@ -91,6 +91,55 @@ def test_a_spread_is_a_variance_unless_it_is_named_sd(sd):
     assert_allclose(log_prob(priors.Normal(0.0, 0.25), 1.0), stats.norm(0, 0.5).logpdf(1), 1e-6)
     assert_allclose(log_prob(priors.LogNormal(0, sd=3), sd), stats.lognorm(3).logpdf(sd), 0, 1e-4)
     assert repr(priors.LogNormal(0, sd=3)) == "LogNormal(mean=0, sd=3)"
+
+
+def stated(name, *arguments):
+    """SciPy's law, with our arguments."""
+    if name == "Gamma":
+        return stats.gamma(arguments[0], scale=1 / arguments[1])
+    if name == "InverseGamma":
+        return stats.invgamma(arguments[0], scale=arguments[1])
+    return {"Beta": stats.beta, "StudentT": stats.t}[name](*arguments)
+
+
+def slopes(name, x, a, b):
+    """The derivatives of the log density in the value and in the first argument."""
+    psi = special.digamma
+    match name:
+        case "Gamma":
+            return (a - 1) / x - b, np.log(b * x) - psi(a)
+        case "InverseGamma":
+            return (b / x - a - 1) / x, np.log(b / x) - psi(a)
+        case "Beta":
+            return (a - 1) / x - (b - 1) / (1 - x), np.log(x) - psi(a) + psi(a + b)
+    ratio = (x - b) ** 2 / a
+    in_df = psi((a + 1) / 2) - psi(a / 2) - np.log1p(ratio) + (ratio * a - 1) / a / (1 + ratio)
+    return -(a + 1) * (x - b) / a / (1 + ratio), in_df / 2
+
+
+@pytest.mark.parametrize(
+    ("name", "pairs"),
+    [
+        ("Gamma", [(95e4, 95e4), (1e8, 4.0), (3e3, 2.0**-60), (1.0, 1.0), (0.2, 8.0)]),
+        ("InverseGamma", [(95e4, 95e4), (1e8, 4.0), (3e3, 2.0**60), (1.0, 1.0), (0.5, 8.0)]),
+        ("Beta", [(1e6, 3e6), (2.0, 1e8), (4e5, 3e3), (1.0, 3.0), (0.5, 2.5)]),
+        ("StudentT", [(1e8, 0.0), (1e6, 0.0), (3e3, 1.0), (13.0, 0.0), (0.5, 0.0)]),
+    ],
+)
+def test_densities_and_gradients_keep_their_digits_at_large_shapes(name, pairs, precision):
+    a, b = np.repeat(pairs, len(LEVELS), axis=0).T
+    law = stated(name, a, b)
+    x = law.ppf(np.tile(LEVELS, len(pairs))).astype(np.float32).astype(float)
+
+    def log_prob(x, a, b):
+        return getattr(priors, name)(a, b).log_prob(x)
+
+    found, gradients = jax.jit(jax.vmap(jax.value_and_grad(log_prob, (0, 1))))(x, a, b)
+    assert_allclose(found, law.logpdf(x), atol=2e-3 if precision == "float32" else 2e-6)
+    in_x, in_shape = slopes(name, x, a, b)
+    width = law.ppf(0.6) - law.ppf(0.4)
+    assert_allclose(gradients[0] * width, in_x * width, rtol=1e-3, atol=1e-3)
+    assert_allclose(gradients[1] * np.sqrt(a), in_shape * np.sqrt(a), rtol=1e-3, atol=2e-3)
 
 
 def test_gradients_are_finite_outside_the_support():
