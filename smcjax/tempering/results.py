@@ -1,6 +1,5 @@
 """A weighted sample from a posterior, with its evidence."""
 
-import functools
 import math
 from dataclasses import replace
 
@@ -9,19 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from smcjax.core.annotations import Indices, LogWeights, Particles, PerStep, PyTree, Scalar
-from smcjax.core.errors import RunWarning, warn_caller
-from smcjax.core.inputs import concrete
+from smcjax.core.errors import RunWarning
 from smcjax.core.printing import Printable, Summary
 from smcjax.core.pytrees import leaf_name, pytree
-from smcjax.parameters.arguments import label, rounding_message
-from smcjax.parameters.supports import names_in_intervals
-from smcjax.priors.joint import JointPrior
+from smcjax.parameters.arguments import label
 from smcjax.sequential.records import Moments
 from smcjax.sequential.results import ForecastStart, as_streams
 from smcjax.tempering.stages import Cloud, Stages
 from smcjax.weights.collapse import Weighted
 from smcjax.weights.summaries import normalise
 
+FEWEST_PARTICLES = 2
+"""One particle would show a posterior with no spread."""
 _MAX_PRINTED_ROWS = 24
 _QUANTILES = {"2.5%": 0.025, "median": 0.5, "97.5%": 0.975}
 
@@ -34,7 +32,8 @@ class EvidenceResult(Weighted, Printable):
         log_evidence: The estimate of log p(data). It is -inf if no particle explains the data, and
             NaN after any other failure.
         log_evidence_error: Its Monte Carlo standard error, from this run. It is inf after a
-            collapse or where the chains did not mix, since the estimate may then be biased.
+            collapse or where the chains did not mix, since the estimate may then be biased. It
+            leaves out any mode that the run never found, or lost on its way.
         particles: Draws laid out like the prior, with N in front.
         log_weights: Their normalised log weights, shape (N,).
         running_log_evidence: The log evidence after each batch or observation, shape (T,).
@@ -196,29 +195,6 @@ def common_fields(cloud: Cloud, chosen: Indices) -> dict[str, PyTree]:
         "collapsed_at": cloud.collapsed_at,
         "unmixed_at": cloud.unmixed_at,
     }
-
-
-def warn_if_rounded(result: EvidenceResult, prior: JointPrior) -> None:
-    """Warn of a parameter whose posterior is narrower than a float's step."""
-    if (status := concrete(result.status)) is None or status.any():
-        return
-    weights = np.exp(np.asarray(result.log_weights, float))
-    for path, leaf in jax.tree.leaves_with_path(result.particles):
-        if not jnp.issubdtype(leaf.dtype, jnp.floating):
-            continue
-        values = np.asarray(leaf)[weights > 0]
-        average = functools.partial(np.average, axis=0, weights=weights[weights > 0])
-        mean = np.asarray(average(values.astype(float)))
-        deviation = np.sqrt(average((values - mean) ** 2))
-        is_coarse = deviation < np.spacing(np.abs(mean).astype(values.dtype))
-        if int(result.collapsed_at) >= 0:  # copies of one survivor say nothing of the posterior
-            is_coarse &= np.any(values != values[0], axis=0)
-        # The prior is asked last, since that traces it.
-        if is_coarse.any() and leaf_name(path) in names_in_intervals(prior):
-            at = tuple(np.argwhere(is_coarse)[0].tolist())
-            message = rounding_message(label(leaf_name(path), at), values.dtype.type(mean[at]))
-            warn_caller(RunWarning(message))
-            return
 
 
 def _statistics(values: np.ndarray, weights: np.ndarray) -> dict[str, float]:

@@ -45,9 +45,10 @@ from smcjax.sequential.prepare import prepare
 from smcjax.sequential.reading import arranged
 from smcjax.sequential.records import Moments
 from smcjax.tempering.filter_bank import FilterBank
+from smcjax.tempering.precision import moves_by_few_floats, warn_if_clipped, warn_if_rounded
 from smcjax.tempering.rejuvenation import NUM_KEPT, Memory, add_observation
-from smcjax.tempering.results import SMC2Result, common_fields, reported, warn_if_rounded
-from smcjax.tempering.smc2_state import SMC2State, Update, keeping_remainders, versioned
+from smcjax.tempering.results import FEWEST_PARTICLES, SMC2Result, common_fields, reported
+from smcjax.tempering.smc2_state import SMC2State, Update, has_news, keeping_remainders, versioned
 from smcjax.tempering.stages import Cloud, count_chains
 from smcjax.weights.resampling import Resampler
 from smcjax.weights.schedules import DEFAULT_SCHEDULE, Schedule
@@ -114,8 +115,8 @@ class SMC2(Printable):
             _filter_sizes(num_state_particles, max_state_particles),
         )
         length = require_count("max_chain_length", max_chain_length, NUM_KEPT)
-        sampler = cls(bank, ess_share, length, require_count("num_particles", num_particles))
-        return refuse_gradient("smc2", sampler)
+        count = require_count("num_particles", num_particles, FEWEST_PARTICLES)
+        return refuse_gradient("smc2", cls(bank, ess_share, length, count))
 
     def init(self, key: Key, max_length: int, like: PyTree = 0.0) -> SMC2State:
         """The state before any data, with room for `max_length` observations.
@@ -129,7 +130,7 @@ class SMC2(Printable):
         return keeping_remainders(_first_state(self, as_key(key), Data(rows)))
 
     def step(self, state: SMC2State, y: PyTree) -> tuple[SMC2State, Update]:
-        """Take in one observation. A failure shows in `state.status` and `state.check()`."""
+        """Take in one observation. Outside a trace it warns as `smc2` does."""
         row, room = Data(as_observation(y)), len(state.updates.ess)
         expected = jax.tree.map(lambda rows: rows.shape[1:], state.data.y)
         if (given := jax.tree.map(jnp.shape, row.y)) != expected:
@@ -140,7 +141,10 @@ class SMC2(Printable):
             state = keeping_remainders(state)
         if state.data.remainder is not None:
             row = row._replace(remainder=rounded_off(y))
-        return _online_step(*refuse_gradient("smc2", (self, state, row)))
+        after, update = _online_step(*refuse_gradient("smc2", (self, state, row)))
+        if not is_traced(after.seen) and has_news(state, after, update):
+            self.result(after)  # for its warnings
+        return after, update
 
     def result(self, state: SMC2State) -> SMC2Result:
         """The posterior so far. Under a trace, the rows of steps still to come hold zeros."""
@@ -186,7 +190,7 @@ def smc2(
         build_model: A function from parameters, laid out like the prior, to a model.
         prior: As for `temper`, of real parameters.
         y: The observations, with time first. NaN is missing.
-        num_particles: The number of parameter particles. At least 256 are used within the run.
+        num_particles: The parameter particles, from 2 up. At least 256 are used within the run.
         num_state_particles: The particles of each filter at the start.
         max_state_particles: The most to which they grow, up to fourfold at a time, when their noise
             makes the moves fail; by default 8 times the first. Memory for this many is held
@@ -226,6 +230,7 @@ def smc2(
     data = refuse_gradient("smc2", Data(rows, remainder))
     _inspect(sampler.bank, lambda model: prepare(model, data, pathwise=False, stepwise="smc2"))
     state = _first_state(sampler, as_key(key), data)
+    has_warned = _check_precision_first(sampler.bank, state)
     checkpoint = versioned(checkpoint)
     state, _ = run_loop(Partial(_advance, sampler), state, length, progress, checkpoint)
     result = with_times(_collect(sampler, state), dates_of(y))
@@ -233,7 +238,7 @@ def smc2(
         draw = jax.tree.map(lambda draws: draws[0], result.particles)
         explained(result, sampler.bank.build_model(draw), data)
     warn_if_failed(result)
-    _check_precision(sampler.bank, data, result)
+    _check_precision(sampler.bank, data, result, tries_model=not has_warned)
     return result
 
 
@@ -258,12 +263,24 @@ def _inspect(bank: FilterBank, look: Callable[[Model], object]) -> object:
     return found[0]
 
 
-def _check_precision(bank: FilterBank, data: Data, result: SMC2Result) -> None:
+def _check_precision_first(bank: FilterBank, state: SMC2State) -> bool:
+    """Try the model at the prior's median, if y moves by so few floats that its steps must too."""
+    y, positions = state.data.y, state.cloud.points.position
+    if is_traced((y, positions)) or not moves_by_few_floats(y) or _inspect(bank, can_recentre):
+        return False
+    params = bank.space.params(jnp.median(positions, axis=0))
+    return warn_if_too_coarse(bank.build_model(params), y)
+
+
+def _check_precision(
+    bank: FilterBank, data: Data, result: SMC2Result, tries_model: bool = True
+) -> None:
     """Warn if float32 is too coarse for the parameters, or for the model at the likeliest draw."""
     if (status := concrete(result.status)) is None or status.any() or not int(result.seen):
         return
     warn_if_rounded(result, bank.space.supports.prior)
-    if _inspect(bank, can_recentre):
+    warn_if_clipped(result, bank.space.supports.prior)
+    if not tries_model or _inspect(bank, can_recentre):
         return
     best, seen = np.argmax(np.asarray(result.log_weights)), int(result.seen)
     params = jax.tree.map(lambda rows: jax.device_put(np.asarray(rows)[best]), result.particles)
@@ -306,6 +323,9 @@ def _advance(sampler: SMC2, state: SMC2State, t: Scalar) -> tuple[SMC2State, Non
 
     # A filter whose weights are all zero only rules out its own parameters.
     statuses = jnp.where(jnp.isnan(points.log_base), Status.MODEL_NAN, points.filter.state.status)
+    # So does one whose model overflows at the far end of a vague prior.
+    is_extreme = jax.vmap(bank.space.supports.is_extreme)(points.position)
+    statuses = jnp.where(is_extreme & (statuses == Status.MODEL_NAN), Status.ZERO_WEIGHTS, statuses)
     counts = (cloud.log_weights > _NEGLIGIBLE_LOG_WEIGHT) & (statuses != Status.ZERO_WEIGHTS)
     status = jnp.where(t > last, Status.OUT_OF_DATA, jnp.max(jnp.where(counts, statuses, 0)))
     zero, share = jnp.zeros((), float), jnp.asarray(sampler.ess_share, float)

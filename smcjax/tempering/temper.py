@@ -35,7 +35,8 @@ from smcjax.sequential.adapters import fill_missing
 from smcjax.tempering.bridge import bridged_at_the_end
 from smcjax.tempering.chains import Points, run_chains
 from smcjax.tempering.kernels import Shape, Tuning, local_move_and_leap
-from smcjax.tempering.results import EvidenceResult, common_fields, reported, warn_if_rounded
+from smcjax.tempering.precision import warn_if_clipped, warn_if_rounded
+from smcjax.tempering.results import FEWEST_PARTICLES, EvidenceResult, common_fields, reported
 from smcjax.tempering.stages import (
     Cloud,
     Moved,
@@ -87,8 +88,9 @@ def temper(
         prior: One of `smcjax.priors` or NumPyro's, any object with `sample(key)` and
             a normalised `log_prob(value)`, or a dict of such.
         log_likelihood: A function of a value laid out like the prior, which returns a scalar.
-            It may be -inf. NaN at a draw of the prior fails the run.
-        num_particles: The number of particles N. At least 512 are used within the run.
+            It may be -inf. NaN at a draw of the prior fails the run, unless a vague prior has
+            drawn a value whose square leaves the floats.
+        num_particles: The number of particles N, from 2 up. At least 512 are used within the run.
         data: Batches to add one after another (IBIS): a pytree of arrays with the batch as their
             first axis. The function is then `log_likelihood(value, batch)`, and the result has
             the evidence after each batch. A batch that is all NaN is skipped.
@@ -111,7 +113,7 @@ def temper(
     >>> bool(abs(result.log_evidence - norm.logpdf(2, 0, 10**0.5)) < 4 * result.log_evidence_error)
     True
     """
-    count = require_count("num_particles", num_particles)
+    count = require_count("num_particles", num_particles, FEWEST_PARTICLES)
     require_between("ess_share", ess_share, 0.01, 0.99)
     data, length = (None, _MILESTONES) if data is None else as_series(data)
     signature = "of the value" if data is None else "(value, batch)"
@@ -135,6 +137,8 @@ def temper(
     result = _collect(plan, cloud, running, count)
     warn_if_failed(result)
     warn_if_rounded(result, plan.prior)
+    whole = functools.partial(_whole_log_likelihood, plan)
+    warn_if_clipped(result, plan.prior, whole, moves_values=callable(kernel))
     return result
 
 
@@ -203,6 +207,12 @@ def _trial_gradient(plan: _Plan) -> jax.Array:
     return jax.grad(lambda near: sum(plan.point(near, jnp.int32(0))[1:3]))(position)
 
 
+@jax.jit
+def _whole_log_likelihood(plan: _Plan, value: PyTree) -> Scalar:
+    length = 1 if plan.data is None else len(jax.tree.leaves(plan.data)[0])
+    return jnp.sum(jax.vmap(plan.log_batch, (None, 0))(value, jnp.arange(length, dtype=jnp.int32)))
+
+
 @functools.partial(jax.jit, static_argnames="num_chains")
 def _first_cloud(plan: _Plan, key: Key, num_chains: int) -> Cloud:
     draw_key, run_key = jax.random.split(key)
@@ -220,7 +230,13 @@ def _advance(plan: _Plan, cloud: Cloud, index: Scalar) -> tuple[Cloud, Scalar]:
 
     def weigh_next_batch(cloud: Cloud) -> Cloud:
         def log_latest(position: PyTree) -> Scalar:
-            return plan.log_batch(plan.locate(position)[0], t)
+            term = plan.log_batch(plan.locate(position)[0], t)
+            if (
+                plan.kernel is not None
+                or (is_extreme := plan.space.supports.is_extreme(position)) is False
+            ):
+                return term
+            return jnp.where(is_extreme & ~(term < jnp.inf), -jnp.inf, term)
 
         return cloud.with_next_likelihood(
             map_in_chunks(log_latest, plan.chunk_size)(cloud.points.position)

@@ -297,3 +297,23 @@ def test_inefficiency_tells_slow_chains_from_separate_ones():
     stuck = np.repeat(noise[:, :1], 32, axis=1)
     values = inefficiency(jnp.stack([apart, noise.cumsum(axis=1), stuck, 0 * noise], axis=-1))
     assert 0.7 < values[0] < 1.3 and values[1] > 10 and values[2] > 31 and values[3] == 0
+
+
+@pytest.mark.parametrize(("count", "message"), [(1, "at least 2, got 1"), (10**12, "too large")])
+def test_too_few_or_too_many_particles_are_refused(count, message):
+    with pytest.raises(ValueError, match=f"num_particles .*{message}"):
+        temper(KEY, priors.Normal(0.0, sd=1.0), jnp.cos, count)
+
+
+@pytest.mark.slow
+def test_a_posterior_that_is_finer_than_its_log_scale_is_pointed_out():
+    def log_likelihood(sd, level):
+        return norm.logpdf(level - 1e7, 0.0, sd)
+
+    prior = priors.LogNormal(np.log(1e7), sd=0.01)
+    for sd in 0.16, 6.0:
+        with pytest.warns(smcjax.RunWarning) as caught:
+            temper(KEY, prior, Partial(log_likelihood, sd), 1000, max_chain_length=256)
+        assert any("more closely than float32" in str(w.message) for w in caught)
+    result = temper(KEY, prior, Partial(log_likelihood, 200.0), 1000, max_chain_length=256)
+    assert abs(result.summary()["params"]["sd"] - 200) < 30
