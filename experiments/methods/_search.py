@@ -4,6 +4,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import jax
@@ -31,6 +32,8 @@ from smcjax.experiments.output.views import plot
 from smcjax.experiments.output.views.fit import fit_columns
 from smcjax.experiments.report import Estimate, Report
 from smcjax.fitting.fit_result import describe_doubt
+from smcjax.fitting.pilot import after_first_look
+from smcjax.fitting.problem import Problem, pose_problem
 from smcjax.parameters.models import num_units_of
 from smcjax.parameters.space import Space
 
@@ -51,12 +54,6 @@ class SearchOptions(ParameterOptions):
     cooling: Probability | None = None
     initial_values: list[str] | None = None
     truncation: sampling.Truncation | None = None
-
-    @property
-    def chooses(self) -> bool:
-        """Whether iterated filtering runs only if the model needs it."""
-        tuning = self.perturbations, self.cooling, self.initial_values
-        return self.algorithm == "auto" and tuning == (None, None, None)
 
     def scratch(self, job: Job) -> int:
         """That of a gradient, or of a filter where the model has no gradient."""
@@ -110,7 +107,11 @@ def search(
     job.model.validate(job.y)
     start_key, fit_key = jax.random.split(key)
     starts = _starts(start_key, options, space, position, limits)
+    # Starts run as a batch, in which no pilot can choose, so one looks at the first of them here.
+    problem = _piloted(fit_key, build, start, y, options, limits)
+    settings.update(algorithm=problem.algorithm, estimator=problem.estimator)
     fits = _fit_each(job, fit, jax.random.split(fit_key, options.num_starts), starts)
+    fits = replace(fits, reason=problem.reason)
     best = jnp.argmax(jnp.where(fits.status == 0, fits.log_likelihood, -jnp.inf))
     result, first = jax.tree.map(lambda leaf: leaf[best], (fits, starts))
     warn_if_failed(result)
@@ -122,6 +123,19 @@ def search(
     report.values["log_likelihood_by_start"] = fits.log_likelihood
     report.figures["starts"] = lambda: plot(fits)
     return result, report
+
+
+def _piloted(
+    key: Key,
+    build: Callable,
+    start: PyTree,
+    y: PyTree,
+    options: SearchOptions,
+    limits: dict[str, tuple[float, float]],
+) -> Problem:
+    settings = options.fit_options() | {"bounds": limits, "num_steps": options.num_steps}
+    problem = pose_problem("fit", build, start, y, options.num_particles, **settings)
+    return after_first_look(key, problem)
 
 
 def memory(job: Job, options: SearchOptions) -> dict[str, int]:
@@ -175,6 +189,8 @@ def _report(job: Job, options: SearchOptions, start: PyTree, result: smcjax.FitR
         standard_error_noise=result.standard_error_noise,
         remaining_gain=result.remaining_gain,
         algorithm=result.algorithm,
+        reason=result.reason,
+        at_bound=list(result.at_bound),
         collapsed_at=result.collapsed_at,
         num_skipped=result.num_skipped,
         status=smcjax.Status(int(result.status)).name,
@@ -184,7 +200,7 @@ def _report(job: Job, options: SearchOptions, start: PyTree, result: smcjax.FitR
         "Maximum likelihood",
         ["", "start", "estimate", "standard error"],
         [
-            [label, value, row["estimate"], row.get("standard_error")]
+            [label, value, row["estimate"], _error_cell(result, label, row)]
             for value, (label, row) in zip(first, result.summary().items(), strict=True)
         ],
     )
@@ -195,10 +211,10 @@ def _report(job: Job, options: SearchOptions, start: PyTree, result: smcjax.FitR
     )
     if (noise := result.standard_error_noise) is not None and noise > 0:
         report.notes.append(f"The standard errors have a Monte Carlo error of up to {noise:.0%}.")
-    if result.algorithm == "iterated_filtering":
-        why = ", since this model has no valid gradient" if options.chooses else ""
+    report.notes.append(f"The search was by {result._choice()['search']}.")
+    if result.algorithm == "iterated_filtering" and result.standard_errors is None:
         report.notes.append(
-            f"The search was by iterated filtering{why}. It gives no standard errors: the method "
+            "It gives standard errors only with method.standard_errors = true. The method "
             '"profile" gives an interval.'
         )
     report.notes += unit_note(job) if options.per_unit else []
@@ -209,3 +225,7 @@ def _report(job: Job, options: SearchOptions, start: PyTree, result: smcjax.FitR
     if not report.failure and job.data.units is None:
         report.figures["filter"] = lambda: sampling.filter_figure(job, options, result.params)
     return report
+
+
+def _error_cell(result: smcjax.FitResult, label: str, row: dict[str, float]) -> float | str | None:
+    return "at its bound" if label in result.at_bound else row.get("standard_error")

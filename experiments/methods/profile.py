@@ -58,7 +58,7 @@ def run(job: Job, options: Options) -> Report:
         fits_at_once=1,  # so that progress shows
         progress=job.progress("Profile"),
         checkpoint=job.checkpoint,
-        **options.fit_options(),
+        **options.fit_options() | {"algorithm": fitted.algorithm, "estimator": fitted.estimator},
     )
     report.check(profile)
     report.frames["profile"] = profile_columns(profile)

@@ -4,28 +4,33 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
+from jax import lax
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from smcjax.core.annotations import Key, PyTree
 from smcjax.core.compiling import is_traced, light_jit
 from smcjax.core.inputs import require_count
 from smcjax.core.keys import split
 from smcjax.core.loop import Checkpoint, Progress, run_loop
-from smcjax.core.migration import migrating
 from smcjax.core.pytrees import pytree, select, static
 from smcjax.fitting.fit_result import FitTrace
-from smcjax.fitting.optimizer import network_optimizer, self_tuning_optimizer
+from smcjax.fitting.optimizer import network_optimizer, restarted, self_tuning_optimizer
+from smcjax.fitting.survey import Survey, survey
 from smcjax.parameters.runs import affected_terms, run_each, run_with_score
-from smcjax.parameters.scales import measure_scales
 from smcjax.parameters.space import Space
 from smcjax.parameters.target import Target
+from smcjax.parameters.transforms import array_library
 from smcjax.sequential.gradients.likelihood import Likelihood
 
 # The first step is this share of a coordinate's scale, and at most this on a log or logit scale.
 _FIRST_STEP, _LARGEST_FIRST_STEP = 0.5, 0.05
 # Up to this many particles times steps, a hundred needless gradients cost less than a program.
 _SMALL_RUN = 500_000
+# A smaller gradient on a log or logit scale may mean a plateau.
+_FLAT = 0.1
 
 
 class _State(NamedTuple):
@@ -75,16 +80,13 @@ class Ascent:
         target: Target,
         progress: Progress | None,
         checkpoint: Checkpoint | None,
-    ) -> tuple[FitTrace, jax.Array]:
-        """The positions tried, and the last good one."""
-        scale_key, key = split(key)
-        scales = None
-        if self.optimizer is None:
-            scales = self.scales(scale_key, target, target.start)
-        state, step = _first_state(self, target, scales), Partial(_step, self, key, target)
-        checkpoint = migrating(checkpoint, 1, {})
+    ) -> tuple[FitTrace, jax.Array, jax.Array | None]:
+        """The positions tried, the last good one, and the size of the last gradients if known."""
+        step = Partial(_step, self, *split(key), target)
+        state = _first_state(self, target)
         state, steps = run_loop(step, state, self.num_steps, progress, checkpoint, from_host=True)
-        return steps, state.last_good
+        sizes = _gradient_sizes(state, target.models.space) if self.tunes_itself else None
+        return steps, state.last_good, sizes
 
     def run(self, target: Target, key: Key, position: jax.Array) -> Likelihood:
         """A run with no use for its gradient, with a row for each unit of a panel."""
@@ -92,10 +94,16 @@ class Ascent:
             return run_with_score(target, key, position, None)[0]
         return run_each(target, key, position)
 
-    def scales(self, key: Key, target: Target, position: jax.Array) -> jax.Array:
-        """Those of the coordinates, measured at a position."""
+    def survey(
+        self, key: Key, target: Target, position: jax.Array, wanted: ArrayLike = True
+    ) -> Survey:
+        """That of the coordinates, at a position."""
         terms = Partial(affected_terms, target, run=Partial(Ascent.run, self))
-        return measure_scales(key, terms, target.models.space, position)
+        return survey(key, terms, target.models.space, position, wanted)
+
+    @property
+    def tunes_itself(self) -> bool:
+        return self.optimizer is None
 
     @property
     def _optimizer(self) -> optax.GradientTransformation:
@@ -103,16 +111,47 @@ class Ascent:
 
 
 @light_jit
-def _first_state(ascent: Ascent, target: Target, scales: jax.Array | None) -> _State:
-    space, start, given = target.models.space, target.start, target.start
-    if scales is not None:
-        given = jnp.minimum(_FIRST_STEP * scales, _LARGEST_FIRST_STEP * space.largest_steps)
-    return _State(start, start, ascent._optimizer.init(space.split(given)))
+def _first_state(ascent: Ascent, target: Target) -> _State:
+    start = target.start
+    return _State(start, start, ascent._optimizer.init(target.models.space.split(start)))
+
+
+def _gradient_sizes(state: _State, space: Space) -> jax.Array:
+    """By coordinate. The optimiser holds them in the order of the parameters' sorted names."""
+    sizes, places = state.optimizer_state.gradient_scale, space.split(np.arange(len(space.owners)))
+    order = np.argsort(np.concatenate([places[name].ravel() for name in sorted(places)]))
+    return (sizes if is_traced(sizes) else np.asarray(sizes))[order]
+
+
+def _surveyed(ascent: Ascent, key: Key, target: Target, state: _State, index: jax.Array) -> _State:
+    """Size the steps before the first one, and later those of coordinates that leave a plateau."""
+    space = target.models.space
+    sizes, transform = _gradient_sizes(state, space), space.transform
+    if not is_traced((sizes, transform)):
+        sizes, transform = jax.device_get((sizes, transform))
+    is_flat = transform.is_bounded & (sizes < _FLAT * transform.stretch)
+    found = ascent.survey(key, target, state.position, is_flat | (index == 0))
+    is_new = array_library(found).logical_or(found.leaps != 0, index == 0)
+    return _moved(space, state, found, is_new)
+
+
+@light_jit
+def _moved(space: Space, state: _State, found: Survey, is_new: jax.Array) -> _State:
+    sizes = jnp.minimum(_FIRST_STEP * found.scales, _LARGEST_FIRST_STEP * space.largest_steps)
+    optimizer_state = restarted(state.optimizer_state, space.split(sizes), space.split(is_new))
+    return _State(state.position + found.leaps, state.last_good, optimizer_state)
 
 
 def _step(
-    ascent: Ascent, key: Key, target: Target, state: _State, index: jax.Array
+    ascent: Ascent, survey_key: Key, key: Key, target: Target, state: _State, index: jax.Array
 ) -> tuple[_State, FitTrace]:
+    if ascent.tunes_itself:
+        is_due = (index == 0) | (index == ascent.num_steps // 3)
+        if isinstance(is_due, np.bool_):
+            state = _surveyed(ascent, survey_key, target, state, index) if is_due else state
+        else:
+            surveyed = Partial(_surveyed, ascent, survey_key, target, index=index)
+            state = lax.cond(is_due, surveyed, lambda state: state, state)
     run_key, units = _draw(ascent, key, target.models.space, index)
     estimates = run_with_score(target, run_key, state.position, units)
     # The caller's optimiser may run filters of its own, which have to be compiled well.

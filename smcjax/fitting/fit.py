@@ -1,47 +1,38 @@
-"""Maximum likelihood: by gradient ascent, or by iterated filtering where no gradient is right."""
+"""Maximum likelihood: by gradient ascent, or by iterated filtering where no gradient will do."""
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Literal, NamedTuple, get_args
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from smcjax.core.annotations import Key, PyTree, Series
-from smcjax.core.compiling import light_jit
+from smcjax.core.compiling import is_traced, light_jit
 from smcjax.core.errors import RunWarning
-from smcjax.core.inputs import as_key, concrete, require_choice, require_count
+from smcjax.core.inputs import as_key
 from smcjax.core.keys import split
-from smcjax.core.loop import Checkpoint, Progress, run_loop
-from smcjax.core.partition import is_numeric
-from smcjax.core.pytrees import take
-from smcjax.core.refusals import refuse_gradient
-from smcjax.core.status import Status, warn_if_failed
-from smcjax.fitting.ascent import Ascent
-from smcjax.fitting.fit_result import Algorithm, FitResult, FitTrace, describe_doubt
+from smcjax.core.loop import Checkpoint, Progress
+from smcjax.core.status import warn_if_failed
+from smcjax.fitting.fit_result import Algorithm, FitResult, describe_doubt
 from smcjax.fitting.information import NUM_SWEEPS, Curvature, measure_curvature
-from smcjax.fitting.iterated import IteratedFiltering
+from smcjax.fitting.information_by_values import curvature_from_values, runs_a_sweep
+from smcjax.fitting.maximum import find_maximum
+from smcjax.fitting.one_search import NUM_FINAL_RUNS
+from smcjax.fitting.pilot import after_first_look
+from smcjax.fitting.problem import MANY_NUMBERS, Problem, pose_problem
 from smcjax.parameters.arguments import Bounds
-from smcjax.parameters.bound_sampler import BoundSampler
 from smcjax.parameters.diagnosis import explained_at
-from smcjax.parameters.models import Models, num_units_of
-from smcjax.parameters.options import checked_options
 from smcjax.parameters.panels import Panel, PanelModel
-from smcjax.parameters.runs import result_shapes, run_with_score
 from smcjax.parameters.scales import describe_rounding
 from smcjax.parameters.space import Space
-from smcjax.parameters.target import Target
-from smcjax.sequential.gradients.likelihood import Likelihood, estimate, usual_collapse
-from smcjax.weights.summaries import summarise
 
-_NUM_FINAL_RUNS = 32
-_NO_GRADIENT = "the derivative of a noisy search's steps is not that of the maximum"
-# The standard errors of more free numbers than this take ten times as long as the search.
-_MANY_NUMBERS = 40
+# With no gradient, the cost of standard errors grows as the square of the count of free numbers.
+_MANY_WITHOUT_GRADIENT = 10
 
 
 def fit(
@@ -74,6 +65,9 @@ def fit(
     own, which move at random. The estimate is the mean of the last quarter of the steps, on the
     unconstrained scale. For several starts, `vmap` or `batch` this function and call `best()`.
 
+    Outside `jit` and `vmap`, a pilot replaces a gradient that is too noisy, as that of a chaotic
+    model is, and a search that has clearly stopped short runs again from where it ended.
+
     Args:
         key: A random key.
         build_model: A traceable function from parameters to a model. The compiled program is
@@ -89,12 +83,13 @@ def fit(
         num_steps: How many steps to take.
         standard_errors: Whether to measure the observed information, which takes 72 more gradients
             for each free number and also shows whether the fit has converged. "auto" does, but
-            for a network or a panel of over 40 numbers. Iterated filtering never does.
+            for a network, a panel of over 40 numbers, and iterated filtering that no pilot chose.
+            With no gradient it takes 72 d (d + 1) filter runs for d free numbers.
         progress: Called with (filter runs done, runs in all); not inside `jit` or `vmap`.
         checkpoint: A store from which an interrupted search goes on.
         algorithm: "auto" is "gradient" unless no gradient is valid, as for a model that draws
-            counts, and then "iterated_filtering". An option of either one also chooses it.
-            `result.algorithm` says which ran.
+            counts, or the pilot finds none that is steady, and then "iterated_filtering". An option
+            of either one also chooses it. `result.algorithm` and `result.reason` say which and why.
         perturbations: For iterated filtering, the standard deviation of a parameter's move before
             each observation, on its log or logit scale if it is bounded: one number, or a dict by
             name. By default they are measured from the likelihood.
@@ -120,7 +115,7 @@ def fit(
     if options.pop("standard_error", None) is not None:
         message = "standard_error= has no effect on fit. Did you mean standard_errors=?"
         warnings.warn(message, stacklevel=2)
-    target, search = pose_problem(
+    problem = pose_problem(
         "fit",
         build_model,
         params,
@@ -138,194 +133,64 @@ def fit(
         batch_size=batch_size,
         **options,
     )
-    space, is_network = target.models.space, _is_network(params, target.start)
-    if isinstance(search, IteratedFiltering) and standard_errors not in (False, "auto"):
-        warnings.warn(
-            "standard_errors=True has no effect on fit by iterated filtering, which has no "
-            "gradients to measure them by. For an interval, use smcjax.profile_likelihood.",
-            stacklevel=2,
-        )
-    measures = isinstance(search, Ascent) and _wants_errors(standard_errors, space, is_network)
-    sweep_cost, before = 2 * len(target.start) * measures, search.num_steps + _NUM_FINAL_RUNS
-    total = before + NUM_SWEEPS * sweep_cost
+    space, asked = problem.target.models.space, _asked_for_errors(standard_errors, problem)
+    problem = after_first_look(search_key, problem)
+    one_search = problem.search.num_steps + NUM_FINAL_RUNS
 
-    def stage(before: int, cost: int = 1) -> Progress | None:
-        return None if progress is None else lambda done, _: progress(before + cost * done, total)
+    def stage(searches: int, problem: Problem, before: int, cost: int = 1) -> Progress | None:
+        """That of a loop in, or after, the last of so many searches."""
+        sweeps = NUM_SWEEPS * _sweep_cost(asked, problem)
+        first, total = (searches - 1) * one_search + before, searches * one_search + sweeps
+        return None if progress is None else lambda done, _: progress(first + cost * done, total)
 
-    result, position = maximise(search_key, target, search, stage, checkpoint)
-    rounding = None
-    if measures or (concrete(position) is not None and not is_network):
-        scales = search.scales(scale_key, target, position)
-        rounding = describe_rounding(space, position, scales)
-    if measures:
+    if_traced = _sweep_cost(asked, problem) > 0
+    top = find_maximum(search_key, scale_key, problem, if_traced, stage, checkpoint)
+    result, problem, rounding = top.result, top.problem, None
+    if top.scales is not None:
+        rounding = describe_rounding(space, top.position, top.scales)
+    if cost := _sweep_cost(asked, problem):
         # The derivative of a discounted score is not the information.
-        whole = replace(target, sampler=target.sampler.without("discount"))
-        last_stage = stage(before, sweep_cost)
-        curvature = measure_curvature(curvature_key, whole, position, scales, last_stage)
-        result = _with_errors(result, space, position, scales, curvature)
-    warn_if_failed(explained_at(result, target.models, target.start, y))
-    if doubt := rounding or describe_doubt(result):
+        whole = replace(problem.target, sampler=problem.target.sampler.without("discount"))
+        watch = stage(top.num_searches, problem, one_search, cost)
+        place = top.position, top.scales, top.at_bound
+        measure = measure_curvature if problem.algorithm == "gradient" else curvature_from_values
+        curvature = measure(curvature_key, whole, *place, watch)
+        result = _with_errors(result, space, *place, curvature, top.is_noisy)
+    if top.at_bound is not None and not is_traced(top.at_bound):
+        labels = np.array(space.labels)[top.at_bound]
+        result = replace(result, _at_bound=tuple(labels.tolist()))
+    warn_if_failed(explained_at(result, problem.target.models, problem.target.start, y))
+    if doubt := rounding or describe_doubt(result, top.doubt):
         warnings.warn(doubt, RunWarning, stacklevel=2)
     return result
 
 
-class Problem(NamedTuple):
-    """What to maximise, from where, and how."""
-
-    target: Target
-    search: Ascent | IteratedFiltering
-
-
-def pose_problem(
-    call: str,
-    /,
-    build_model: Callable[..., PanelModel],
-    params: PyTree,
-    y: Series | Panel,
-    num_particles: int,
-    *,
-    bounds: Bounds | None = None,
-    fixed: Iterable[str] = (),
-    optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
-    num_steps: int = 300,
-    algorithm: Literal["auto"] | Algorithm = "auto",
-    perturbations: float | Mapping[str, ArrayLike] | None = None,
-    cooling: float | None = None,
-    initial_values: Iterable[str] | None = None,
-    per_unit: Iterable[str] = (),
-    batch_size: int | None = None,
-    **options: PyTree,
-) -> Problem:
-    """Check the arguments of `fit`, which the user passed to `call`, and choose the algorithm."""
-    length = require_count("num_steps", num_steps)
-    require_choice("algorithm", algorithm, ("auto", *get_args(Algorithm)))
-    sampler = BoundSampler.of(estimate, num_particles, checked_options(call, estimate, options))
-    space, start = Space.of(params, None, bounds, fixed, per_unit, num_units_of(y))
-    # Once it is wrapped, what the function closes over is out of sight.
-    models = Models.of(refuse_gradient(call, build_model, _NO_GRADIENT), space, start, y)
-    result_shapes(target := refuse_gradient(call, Target(models, sampler, start), _NO_GRADIENT))
-    tuning = {"perturbations": perturbations, "cooling": cooling, "initial_values": initial_values}
-    for_iterating = [name for name, value in tuning.items() if value is not None]
-    for_ascent = _gradient_options(optimizer, batch_size, options)
-    if algorithm == "auto":
-        has_gradient = not for_iterating and (for_ascent or _has_gradient(target))
-        algorithm = "gradient" if has_gradient else "iterated_filtering"
-    if unused := for_iterating if algorithm == "gradient" else for_ascent:
-        raise ValueError(f"{unused[0]} is not an option of algorithm={algorithm!r}. Leave it out.")
-    if algorithm == "gradient":
-        is_network = _is_network(params, start)
-        return Problem(target, Ascent.of(target, length, optimizer, batch_size, is_network))
-    search = IteratedFiltering.of(target, length, perturbations, cooling, initial_values)
-    return Problem(target, refuse_gradient(call, search, _NO_GRADIENT))
-
-
-def maximise(
-    key: Key,
-    target: Target,
-    search: Ascent | IteratedFiltering,
-    stage: Callable[[int], Progress | None] = lambda _: None,
-    checkpoint: Checkpoint | None = None,
-) -> tuple[FitResult, jax.Array]:
-    """A fit without standard errors, and its position. `stage(runs before)` gives a progress."""
-    search_key, final_key = split(key)
-    steps, last_good = search.search(search_key, target, stage(0), checkpoint)
-    position = _late_mean(steps, last_good)
-    rerun = Partial(_rerun, search, target, position)
-    runs = run_loop(rerun, final_key, _NUM_FINAL_RUNS, stage(search.num_steps), from_host=True)[1]
-    result = _collect(target.models.space, position, steps, runs)
-    algorithm: Algorithm = "gradient" if isinstance(search, Ascent) else "iterated_filtering"
-    return replace(result, algorithm=algorithm), position
-
-
-def _gradient_options(
-    optimizer: object, batch_size: int | None, options: Mapping[str, PyTree]
-) -> list[str]:
-    given = {
-        "optimizer": optimizer is not None,
-        "batch_size": batch_size is not None,
-        "estimator": options.get("estimator", "auto") != "auto",
-        "discount": concrete(options.get("discount", 1.0)) != 1,
-    }
-    return [name for name, is_given in given.items() if is_given]
-
-
-def _has_gradient(target: Target) -> bool:
-    """The run itself has been traced, so an error here is a refusal to differentiate it."""
-    try:
-        jax.eval_shape(lambda at: run_with_score(target, jax.random.key(0), at, None), target.start)
-    except (NotImplementedError, ValueError):
-        return False
-    return True
-
-
-def _is_network(params: PyTree, start: jax.Array) -> bool:
-    def is_layer(node: object) -> bool:
-        return callable(node) and any(map(is_numeric, jax.tree.leaves(node)))
-
-    nodes = jax.tree.leaves(params, is_leaf=is_layer)
-    return len(start) > _MANY_NUMBERS and any(map(is_layer, nodes))
-
-
-def _wants_errors(asked: bool | Literal["auto"], space: Space, is_network: bool) -> bool:
-    count = len(space.owners)
-    if asked != "auto" or count <= _MANY_NUMBERS:
+def _asked_for_errors(asked: bool | Literal["auto"], problem: Problem) -> bool | None:
+    """None leaves it to the search that runs."""
+    space = problem.target.models.space
+    if asked != "auto":
         return bool(asked)
-    if is_network or space.per_unit:
+    if problem.algorithm != "gradient":
+        return False
+    if (count := len(space.owners)) <= MANY_NUMBERS:
+        return None
+    if problem.is_network or space.per_unit:
         return False
     warnings.warn(
         f"The standard errors of {count} numbers will take {2 * NUM_SWEEPS * count:,} gradients "
         "after the search. Pass standard_errors=False to skip them, or True to be spared this.",
         stacklevel=3,
     )
-    return True
+    return None
 
 
-@light_jit
-def _late_mean(steps: FitTrace, fallback: jax.Array) -> jax.Array:
-    length = len(steps.skipped)
-    counted = ~steps.skipped & (jnp.arange(length) >= 3 * length // 4)
-    offset = jnp.mean(steps.params - fallback[None], 0, where=counted[:, None])
-    return jnp.where(counted.any(), fallback + offset, fallback)
-
-
-def _rerun(
-    search: Ascent | IteratedFiltering, target: Target, position: jax.Array, key: Key, _: jax.Array
-) -> tuple[Key, Likelihood]:
-    key, run_key = split(key)
-    return key, search.run(target, run_key, position)
-
-
-@light_jit
-def _collect(space: Space, position: jax.Array, steps: FitTrace, runs: Likelihood) -> FitResult:
-    # Averaging each series' runs before multiplying has far less variance than the other way.
-    runs = jax.tree.map(lambda leaf: leaf.reshape(_NUM_FINAL_RUNS, -1), runs)
-    each, variances = jax.vmap(_mean_of_runs, in_axes=1)(runs)
-    total = each.total()
-    failed, collapsed = total.status != Status.OK, total.collapsed
-    status = jnp.where(steps.skipped.all(), Status.MODEL_NAN.value, Status.OK.value)
-    return FitResult(
-        params=space.params(position),
-        log_likelihood=total.log_likelihood,
-        log_likelihood_error=jnp.where(collapsed, jnp.inf, jnp.sqrt(jnp.sum(variances))),
-        standard_errors=None,
-        standard_error_noise=None,
-        covariance=None,
-        remaining_gain=None,
-        trace=steps._replace(params=jax.vmap(space.numbers)(steps.params)),
-        status=jnp.where(failed, total.status, status),
-        failed_at=jnp.where(failed, total.failed_at, jnp.where(status, 0, -1)),
-        collapsed_at=total.collapsed_at,
-    )
-
-
-def _mean_of_runs(runs: Likelihood) -> tuple[Likelihood, jax.Array]:
-    """The log of the mean likelihood of one series, and its Monte Carlo variance."""
-    log_mean, ess = summarise(runs.log_likelihood)
-    variance = jnp.maximum(_NUM_FINAL_RUNS / ess - 1, 0) / (_NUM_FINAL_RUNS - 1)
-    # One run that lost all its particles is a legal zero in the mean.
-    worst, failed = take(runs, jnp.argmax(jnp.isnan(runs.log_likelihood))), ~jnp.isfinite(log_mean)
-    ending = jnp.where(failed, worst.status, 0), jnp.where(failed, worst.failed_at, -1)
-    return Likelihood(log_mean, *ending, usual_collapse(runs.collapsed_at)), variance
+def _sweep_cost(asked: bool | None, problem: Problem) -> int:
+    """The runs in each sweep for the standard errors, and 0 if they are not to be measured."""
+    count, has_gradient = len(problem.target.start), problem.algorithm == "gradient"
+    measures = (has_gradient or count <= _MANY_WITHOUT_GRADIENT) if asked is None else asked
+    if not measures:
+        return 0
+    return 2 * count if has_gradient else runs_a_sweep(count)
 
 
 @light_jit
@@ -334,9 +199,13 @@ def _with_errors(
     space: Space,
     position: jax.Array,
     scales: jax.Array,
+    at_bound: jax.Array,
     curvature: Curvature,
+    is_noisy: bool,
 ) -> FitResult:
-    slopes = scales * space.slopes(position)  # of the values, in the coordinates of the curvature
+    curvature = jax.tree.map(lambda part: jnp.where(is_noisy, jnp.nan, part), curvature)
+    # Those of the values, in the coordinates of the curvature.
+    slopes = jnp.where(at_bound, jnp.nan, scales * space.slopes(position))
     errors = space.split(slopes * jnp.sqrt(jnp.diag(curvature.covariance)))
     zeros = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf)), space.fixed_values)
     return replace(

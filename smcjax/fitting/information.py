@@ -34,7 +34,9 @@ class Curvature(NamedTuple):
     remaining_gain: jax.Array
 
 
-class _Sweep(NamedTuple):
+class Sweep(NamedTuple):
+    """One measurement, which `counts` unless it served to find the axes."""
+
     information: jax.Array
     score: jax.Array
     counts: jax.Array
@@ -45,12 +47,16 @@ def measure_curvature(
     target: Target,
     position: jax.Array,
     scales: jax.Array,
+    held: jax.Array,
     progress: Progress | None,
 ) -> Curvature:
-    """Measure around a position, with 72 gradients for each of its coordinates."""
+    """Measure around a position, with 72 gradients for each of its coordinates.
+
+    A `held` coordinate stays where it is, and is given a variance of 1.
+    """
     root = 2 * np.eye(len(position), dtype=position.dtype)
-    step = Partial(_sweep, key, target, position, scales)
-    return _summarise(run_loop(step, root, NUM_SWEEPS, progress, from_host=True)[1])
+    step = Partial(_sweep, key, target, position, scales, held)
+    return curvature_of(run_loop(step, root, NUM_SWEEPS, progress, from_host=True)[1])
 
 
 def _sweep(
@@ -58,12 +64,14 @@ def _sweep(
     target: Target,
     position: jax.Array,
     scales: jax.Array,
+    held: jax.Array,
     root: jax.Array,
     index: jax.Array,
-) -> tuple[jax.Array, _Sweep]:
+) -> tuple[jax.Array, Sweep]:
     """`root` is the Cholesky factor of the current guess of the information."""
-    axes, points = _points(key, position, scales, root, index)
-    return _revise(root, axes, scales, map_from_host(Partial(_score, target), points), index)
+    axes, points = _points(key, position, scales, held, root, index)
+    scores = map_from_host(Partial(_score, target), points)
+    return _revise(root, axes, scales, held, scores, index)
 
 
 def _score(target: Target, point: tuple[jax.Array, jax.Array]) -> jax.Array:
@@ -72,19 +80,31 @@ def _score(target: Target, point: tuple[jax.Array, jax.Array]) -> jax.Array:
 
 @light_jit
 def _points(
-    key: jax.Array, position: jax.Array, scales: jax.Array, root: jax.Array, index: jax.Array
+    key: jax.Array,
+    position: jax.Array,
+    scales: jax.Array,
+    held: jax.Array,
+    root: jax.Array,
+    index: jax.Array,
 ) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
     """The axes, and a key and a position for either end of each."""
     axes = solve_triangular(root, jnp.eye(len(root)), lower=True)
+    scales = jnp.where(held, 0.0, scales)
     points = position[None] + _REACH * scales[None] * jnp.concatenate([axes, -axes])
     return axes, (jax.random.split(jax.random.fold_in(key, index), len(points)), points)
 
 
 @light_jit
 def _revise(
-    root: jax.Array, axes: jax.Array, scales: jax.Array, scores: jax.Array, index: jax.Array
-) -> tuple[jax.Array, _Sweep]:
+    root: jax.Array,
+    axes: jax.Array,
+    scales: jax.Array,
+    held: jax.Array,
+    scores: jax.Array,
+    index: jax.Array,
+) -> tuple[jax.Array, Sweep]:
     size, identity, scores = len(root), jnp.eye(len(root)), scales[None] * scores
+    scores = jnp.where(held[None], _REACH * jnp.concatenate([-axes, axes]), scores)
     falls = (scores[size:] - scores[:size]) / (2 * _REACH)
     usable = jnp.all(jnp.isfinite(falls), axis=1)
     ratio = matmul(axes, falls.T)
@@ -101,12 +121,13 @@ def _revise(
         return jnp.linalg.cholesky(matmul(vectors * jnp.clip(values, 0.5, 4)[None], vectors.T))
 
     information = matmul(matmul(root, ratio), root.T)
-    sweep = _Sweep(information, scores.mean(axis=0), jnp.all(usable) & (index >= _UNCOUNTED))
+    sweep = Sweep(information, scores.mean(axis=0), jnp.all(usable) & (index >= _UNCOUNTED))
     return matmul(root, lax.cond(index < _SCALING, rescaled, blended)), sweep
 
 
 @light_jit
-def _summarise(sweeps: _Sweep) -> Curvature:
+def curvature_of(sweeps: Sweep) -> Curvature:
+    """The mean of independent measurements, and its noise."""
     information = jnp.mean(sweeps.information, axis=0, where=sweeps.counts[:, None, None])
     score = jnp.mean(sweeps.score, axis=0, where=sweeps.counts[:, None])
     covariance = cho_solve((jnp.linalg.cholesky(information), True), jnp.eye(len(score)))

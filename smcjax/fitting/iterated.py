@@ -27,14 +27,13 @@ from smcjax.core.inputs import concrete, require_between
 from smcjax.core.jumps import Mark, follow, union
 from smcjax.core.keys import draw_seeds, key_at, with_generator
 from smcjax.core.loop import Checkpoint, Progress, run_loop
-from smcjax.core.migration import migrating
 from smcjax.core.options import OptionError
 from smcjax.core.pytrees import pytree, select, static, take
 from smcjax.fitting.fit_result import FitTrace
+from smcjax.fitting.survey import Survey, survey
 from smcjax.fitting.swarm import OwnParameters, is_far_from_zero
 from smcjax.parameters.arguments import by_name, names_under
 from smcjax.parameters.runs import affected_terms, run_each
-from smcjax.parameters.scales import measure_scales
 from smcjax.parameters.target import Target
 from smcjax.sequential.engine import Engine
 from smcjax.sequential.filter import ParticleFilter
@@ -117,24 +116,28 @@ class IteratedFiltering:
         target: Target,
         progress: Progress | None,
         checkpoint: Checkpoint | None,
-    ) -> tuple[FitTrace, jax.Array]:
-        """The swarm's mean in each pass, and the last good one."""
+    ) -> tuple[FitTrace, jax.Array, None]:
+        """The swarm's mean in each pass, and the last good one. There are no gradients."""
         start = target.start
         swarm = jnp.tile(start, (target.sampler.num_particles, 1))
         unknown, all_lost = jnp.zeros_like(start), jnp.int32(sum(target.models.lengths))
         state = _State(swarm, start, all_lost, unknown, unknown)
         step = Partial(_iterate, self, key, target)
-        checkpoint = migrating(checkpoint, 1, {})
         state, steps = run_loop(step, state, self.num_steps, progress, checkpoint)
-        return steps, state.mean
+        return steps, state.mean, None
 
     def run(self, target: Target, key: Key, position: jax.Array) -> Likelihood:
         """A plain run at a position, with a row for each unit of a panel."""
         return run_each(target, key, position)
 
-    def scales(self, key: Key, target: Target, position: jax.Array) -> jax.Array:
-        """Those of the coordinates, measured at a position."""
-        return measure_scales(key, Partial(affected_terms, target), target.models.space, position)
+    def survey(self, key: Key, target: Target, position: jax.Array) -> Survey:
+        """That of the coordinates, at a position."""
+        return survey(key, Partial(affected_terms, target), target.models.space, position)
+
+    @property
+    def tunes_itself(self) -> bool:
+        given = concrete(self.perturbations)
+        return self.cooling is None and given is not None and bool(np.isnan(given).all())
 
 
 def _iterate(
@@ -142,11 +145,14 @@ def _iterate(
 ) -> tuple[_State, FitTrace]:
     scale_key, pass_key = jax.random.split(jax.random.fold_in(key, index))
     quarter = max(plan.num_steps // 4, 1)
-    hot, cold = lax.cond(
+    hot, cold, leaps = lax.cond(
         (index % quarter == 0) & (index <= 2 * quarter),
         lambda: _measure_steps(scale_key, plan, target, state.mean),
-        lambda: (state.hot, state.cold),
+        lambda: (state.hot, state.cold, jnp.zeros_like(state.hot)),
     )
+    # Small random steps would never cross a plateau.
+    leaps = jnp.where(jnp.isnan(plan.perturbations), leaps, 0.0)
+    swarm, centre = state.swarm + leaps[None], state.mean + leaps
     turn = index.astype(float)
     hot = jnp.where(jnp.isnan(plan.perturbations), hot, plan.perturbations)
     if plan.cooling is None:
@@ -161,14 +167,14 @@ def _iterate(
         columns = target.models.space.of_unit(unit)[1]
         steps = sizes[columns], jnp.where(plan.is_initial, 0.0, sizes)[columns]
         unit_key = jax.random.fold_in(pass_key, unit)
-        system = OwnParameters.of(target.models, unit, state.mean, plan.recentres)
+        system = OwnParameters.of(target.models, unit, centre, plan.recentres)
         part, total, *ending = _filter_unit(
             unit_key, target, system, swarm[:, columns], *steps, pull
         )
         return (swarm.at[:, columns].set(part), totals.at[columns].add(total)), tuple(ending)
 
     units = jnp.arange(target.models.space.num_units, dtype=jnp.int32)
-    first = state.swarm, jnp.zeros_like(state.mean)
+    first = swarm, jnp.zeros_like(state.mean)
     (swarm, mean), (log_likelihoods, statuses, losses) = lax.scan(visit, first, units)
     # A swarm that fits the first observations and then dies out meets no rival to undo that.
     lost = jnp.sum(losses, dtype=jnp.int32)
@@ -261,8 +267,8 @@ def _num_observations(target: Target) -> np.ndarray:
 
 def _measure_steps(
     key: Key, plan: IteratedFiltering, target: Target, position: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The sizes of the steps while searching, and of the last ones.
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The sizes of the steps while searching and of the last ones, and the survey's leaps.
 
     Steps of s / √m leave the swarm a memory of m observations, if s is the standard error that
     so many observations give. Each series counts as one observation of an initial-value
@@ -273,9 +279,11 @@ def _measure_steps(
     num_series = np.where(space.owners < 0, space.num_units, 1).astype(float)
     count = jnp.where(plan.is_initial, num_series, _num_observations(target).astype(float))
     memory = jnp.minimum(count, most)
-    errors = plan.scales(key, target, position) * jnp.sqrt(count / memory)
+    found = plan.survey(key, target, position)
+    errors = found.scales * jnp.sqrt(count / memory)
     widest = _WIDEST * space.largest_steps
-    return jnp.minimum(_HOT * errors, widest) / jnp.sqrt(memory), _COLD * errors / jnp.sqrt(memory)
+    hot, cold = jnp.minimum(_HOT * errors, widest), _COLD * errors
+    return hot / jnp.sqrt(memory), cold / jnp.sqrt(memory), found.leaps
 
 
 def _read_only_at_the_start(target: Target) -> list[str]:

@@ -64,6 +64,13 @@ def self_tuning_optimizer(num_steps: int) -> optax.GradientTransformation:
     return optax.GradientTransformation(init, update)
 
 
+def restarted(state: _State, first_steps: PyTree, where: PyTree) -> _State:
+    """The self-tuning optimiser's state, in which some parameters begin anew with these steps."""
+    sizes, is_new = ravel_pytree(first_steps)[0], ravel_pytree(where)[0]
+    fresh = jnp.zeros_like(sizes), jnp.zeros_like(sizes), sizes
+    return _State(state.steps_done, *select(is_new, fresh, state[1:]))
+
+
 @functools.cache
 def network_optimizer(num_steps: int) -> optax.GradientTransformation:
     """Adam with a cosine decay. A network's weights share one scale, and none has a clear top."""

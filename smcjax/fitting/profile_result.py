@@ -1,17 +1,9 @@
-"""A profile likelihood, and its Monte Carlo adjusted interval (Ionides and others 2017).
-
-The noisy profile is smoothed by local quadratic regression. The quadratic -a x² + b x at its top
-gives the statistical variance of the estimate, 1 / 2a, and the regression gives the Monte Carlo
-variance v of b / 2a. The usual cut of χ² / 2 below the top is lowered to χ² (1/2 + a v).
-"""
+"""What `profile_likelihood` returns."""
 
 import math
-import statistics
 import warnings
-from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from smcjax.core.annotations import PyTree
@@ -19,38 +11,12 @@ from smcjax.core.errors import RunWarning
 from smcjax.core.printing import Printable, Summary
 from smcjax.core.pytrees import pytree, static
 from smcjax.core.status import Status
-from smcjax.fitting.fit_result import FitResult
+from smcjax.fitting.fit_result import Algorithm, FitResult
+from smcjax.fitting.profile_curve import FEWEST_VALUES, Curve, Scale, curve_through
 from smcjax.parameters.transforms import Transform
 from smcjax.weights.collapse import Weighted
 
-FEWEST_VALUES = 6
-# Each local regression takes in this share of the points.
-_SPAN = 0.75
-_CURVE_POINTS = 1001
-# Points this far below the top are outside any interval, and would only bend the curve.
-_DEEPEST = 20.0
-
-
-class Curve(NamedTuple):
-    """The smoothed profile on a fine grid, and a v, the Monte Carlo error in log likelihood."""
-
-    values: np.ndarray
-    log_likelihood: np.ndarray
-    adjustment: float
-
-    def cutoff(self, probability: float) -> float:
-        """The log likelihood above which a value is in the interval."""
-        if not 0 < probability < 1:
-            raise ValueError(f"probability must be between 0 and 1, got {probability!r}.")
-        chi_squared = statistics.NormalDist().inv_cdf((1 + probability) / 2) ** 2
-        return float(self.log_likelihood.max() - chi_squared * (0.5 + self.adjustment))
-
-    def ends(self, probability: float) -> tuple[float, float]:
-        """Those of the interval; infinite where the profile ends above the cutoff."""
-        inside = np.flatnonzero(self.log_likelihood >= self.cutoff(probability))
-        low = self.values[inside[0]] if inside[0] > 0 else -math.inf
-        high = self.values[inside[-1]] if inside[-1] < len(self.values) - 1 else math.inf
-        return float(low), float(high)
+_USUAL = 0.95
 
 
 @pytree
@@ -60,7 +26,7 @@ class ProfileResult(Weighted, Printable):
     Attributes:
         name, values: The parameter that was held, and where: shape (K,).
         fits: The batch of K `FitResult`s, with their traces.
-        log_likelihood, log_likelihood_error, params: Those of the fits.
+        log_likelihood, log_likelihood_error, params, algorithm, reason: Those of the fits.
         status, failed_at, collapsed_at: Those of the best fit.
 
     >>> import smcjax
@@ -89,6 +55,14 @@ class ProfileResult(Weighted, Printable):
         return self.fits.params
 
     @property
+    def algorithm(self) -> Algorithm:
+        return self.fits.algorithm
+
+    @property
+    def reason(self) -> str:
+        return self.fits.reason
+
+    @property
     def status(self) -> jax.Array:  # type: ignore[override]
         return self.fits.best().status
 
@@ -107,34 +81,55 @@ class ProfileResult(Weighted, Printable):
         return float(curve.values[curve.log_likelihood.argmax()])
 
     def interval(self, probability: float = 0.95) -> tuple[float, float]:
-        """The confidence interval. An end that `values` do not reach is infinite, and warned of."""
-        ends = self.curve().ends(probability)
-        if math.isinf(ends[1] - ends[0]):
-            warnings.warn(
-                f"The profile of {self.name} does not fall far enough to close the interval, "
-                f"{ends}. Widen values. If that does not help, the data do not bound it there.",
-                RunWarning,
-                stacklevel=2,
-            )
-        return ends
+        """The confidence interval. An end that `values` do not reach is infinite, and warned of.
+
+        So are values that are too far apart to show the top.
+        """
+        curve = self.curve()
+        if doubt := self._describe_grid(curve, probability):
+            warnings.warn(doubt, RunWarning, stacklevel=2)
+        return curve.ends(probability)
 
     def curve(self) -> Curve:
-        """The smoothed profile. A bounded parameter is smoothed on its log or logit scale."""
+        """The smoothed profile, which agrees with each point to within its Monte Carlo error."""
         heights = np.where(np.asarray(self.fits.status) == Status.OK, self.log_likelihood, -np.inf)
-        transform = Transform(*(jnp.asarray(part)[None] for part in self._transform))
-        places = np.asarray(transform.position(jnp.asarray(self.values)), float)
-        places, heights = _near_the_top(places, heights.astype(float))
-        grid = np.linspace(places.min(), places.max(), _CURVE_POINTS)
-        smoothed = np.array([_local_quadratic(places, heights, at)[0][0] for at in grid])
-        (_, slope, bend), covariance = _local_quadratic(places, heights, grid[smoothed.argmax()])
-        adjustment = 0.0
-        if bend < 0:
-            # The top is at -slope / (2 bend); these are its derivatives in the coefficients.
-            change = np.array([0, -1, slope / bend]) / (2 * bend)
-            adjustment = float(-bend * change @ covariance @ change)
-        is_inner = 0 < smoothed.argmax() < len(grid) - 1
-        values = np.asarray(transform.values(jnp.asarray(grid, self.values.dtype)), float)
-        return Curve(values, smoothed, adjustment if is_inner else 0.0)
+        values, errors = np.asarray(self.values, float), np.full(len(heights), np.inf)
+        if self.log_likelihood_error is not None:
+            errors = np.asarray(self.log_likelihood_error, float)
+        return curve_through(values, heights.astype(float), errors, self._scales(values))
+
+    def _scales(self, values: np.ndarray) -> list[Scale]:
+        """The log or logit of the bounds, with 0 as one if no value passes it, and the plain."""
+        low, high = (float(side) for side in self._transform[:2])
+        low = max(low, 0.0) if values.min() > 0 else low
+        high = min(high, 0.0) if values.max() < 0 else high
+
+        def logit(values: np.ndarray) -> np.ndarray:
+            above = np.log(values - low) if low > -math.inf else 0.0
+            return np.subtract(above, np.log(high - values) if high < math.inf else 0.0)
+
+        is_inside = low < values.min() and values.max() < high
+        if not is_inside or len(np.unique(logit(values))) < len(np.unique(values)):
+            return [np.asarray]
+        return [logit, np.asarray]
+
+    def _describe_grid(self, curve: Curve, probability: float) -> str | None:
+        """Why the values do not settle the interval, if they do not."""
+        ends = curve.ends(probability)
+        if math.isinf(ends[1] - ends[0]):
+            return (
+                f"The profile of {self.name} does not fall far enough to close the interval, "
+                f"{ends}: the values do not bracket it. Widen values. If that does not help, the "
+                "data do not bound it there."
+            )
+        (low, high), values = curve.ends(max(probability, _USUAL)), np.unique(self.values)
+        count = np.count_nonzero((low <= values) & (values <= high))
+        if count >= (2 if curve.is_regular else 4):
+            return None
+        return (
+            f"The grid of {self.name} is too coarse: with only {count} of its values near the top, "
+            f"the interval is a guess. Give more values in and around ({low:.5g}, {high:.5g})."
+        )
 
     def _summary(self) -> Summary:
         title = f"ProfileResult: {self.name} at {len(self.values)} values"
@@ -142,42 +137,11 @@ class ProfileResult(Weighted, Printable):
             return Summary(title, {"status": self.fits._status_text()})
         curve = self.curve()
         facts = {
-            "estimate": f"{self.estimate:.5g}",
+            "estimate": f"{curve.values[curve.log_likelihood.argmax()]:.5g}",
             "95% interval": "{:.5g} to {:.5g}".format(*curve.ends(0.95)),
             "log likelihood": f"{curve.log_likelihood.max():.2f} at the top",
             "cutoff": f"{curve.log_likelihood.max() - curve.cutoff(0.95):.2f} below it",
         }
-        return Summary(title, facts | self._health())
-
-
-def _near_the_top(places: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The usable points that are not far down, with the nearest others if they are too few."""
-    places, heights = places[np.isfinite(heights)], heights[np.isfinite(heights)]
-    distinct = np.unique(places)
-    if len(distinct) < FEWEST_VALUES:
-        raise ValueError(
-            f"Only {len(distinct)} values have a finite likelihood, and a curve needs "
-            f"{FEWEST_VALUES}. See fits.check() for the cause, or narrow the values."
-        )
-    high = np.searchsorted(distinct, places[heights > heights.max() - _DEEPEST])
-    first, last = max(high.min() - 1, 0), min(high.max() + 1, len(distinct) - 1)
-    while last - first + 1 < FEWEST_VALUES:
-        first, last = max(first - 1, 0), min(last + 1, len(distinct) - 1)
-    kept = (distinct[first] <= places) & (places <= distinct[last])
-    return places[kept], heights[kept]
-
-
-def _local_quadratic(
-    places: np.ndarray, heights: np.ndarray, at: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients of 1, d and d², for a scaled distance d from `at`, and their covariance."""
-    distances = np.abs(places - at)
-    # The farthest point has no weight, and four others are the fewest that leave a residual.
-    reach = max(np.quantile(distances, _SPAN), np.sort(np.abs(np.unique(places) - at))[5])
-    roots = np.clip(1 - (distances / reach) ** 3, 0, None) ** 1.5
-    design = np.vander((places - at) / reach, 3, increasing=True) * roots[:, None]
-    inverse = np.linalg.pinv(design)
-    coefficients = inverse @ (roots * heights)
-    residuals = roots * heights - design @ coefficients
-    variance = residuals @ residuals / max(np.count_nonzero(roots) - 3, 1)
-    return coefficients, variance * inverse @ inverse.T
+        if doubt := self._describe_grid(curve, _USUAL):
+            facts["values"] = doubt
+        return Summary(title, facts | self.fits._choice() | self._health())

@@ -11,16 +11,27 @@ from jax.tree_util import Partial
 from numpy import typing as npt
 
 from smcjax.core.annotations import Key, PyTree, Series
-from smcjax.core.errors import CollapseWarning
+from smcjax.core.compiling import is_traced
+from smcjax.core.errors import CollapseWarning, RunWarning
 from smcjax.core.inputs import as_key, concrete
-from smcjax.core.loop import Checkpoint, Progress
+from smcjax.core.keys import split
+from smcjax.core.loop import Checkpoint, Progress, half_of
 from smcjax.core.pytrees import take
 from smcjax.core.status import warn_if_failed
-from smcjax.fitting.fit import Problem, maximise, pose_problem
+from smcjax.fitting import pilot
 from smcjax.fitting.fit_result import FitResult
-from smcjax.fitting.profile_result import FEWEST_VALUES, ProfileResult
+from smcjax.fitting.maximum import FEWEST_STEPS_TO_REPEAT, find_maximum
+from smcjax.fitting.one_search import search_once
+from smcjax.fitting.problem import Problem, pose_problem
+from smcjax.fitting.profile_curve import FEWEST_VALUES
+from smcjax.fitting.profile_result import ProfileResult
 from smcjax.parallel import batch
+from smcjax.parameters.arguments import named_leaves
 from smcjax.parameters.panels import Panel, PanelModel
+from smcjax.parameters.scales import first_probes, on_host
+
+# A start that is this far below the best fit may leave the others short of their maxima.
+_POOR_START = 50.0
 
 
 def profile_likelihood(
@@ -41,7 +52,9 @@ def profile_likelihood(
     """Hold one parameter at each of the values, and maximise the likelihood over the others.
 
     All the fits run as one `batch`. The result's `interval()` is the set of values whose profile
-    is near its top, widened for the Monte Carlo error of the fits.
+    is near its top, widened for the Monte Carlo error of the fits. Outside `jit` and `vmap`, a
+    gradient that proves too noisy is replaced as in `fit`, and a very poor start by an estimate.
+    The batch then runs again.
 
     Args:
         key, build_model, params, y, num_particles: As for `fit`. Every fit starts at `params`,
@@ -76,20 +89,71 @@ def profile_likelihood(
     known = concrete(transform[:2])
     require_grid(name, np.asarray(values, float), *((-np.inf, np.inf) if known is None else known))
     members = jax.random.split(as_key(key), len(grid)), grid
-    with warnings.catch_warnings():
-        # Far out in the tails the model does not fit, and its filter may well collapse.
-        warnings.simplefilter("ignore", CollapseWarning)
-        fit_at = Partial(_fit_at, problem, coordinate)
-        fits = batch(fit_at, members, fits_at_once, progress=progress, checkpoint=checkpoint)
-    result = ProfileResult(grid, fits, transform, name)
+
+    def fit_all(problem: Problem, progress: Progress | None, store: Checkpoint | None) -> FitResult:
+        with warnings.catch_warnings():
+            # Far out in the tails the model does not fit, and its filter may well collapse.
+            warnings.simplefilter("ignore", CollapseWarning)
+            fit_at = Partial(_fit_at, problem, coordinate)
+            return batch(fit_at, members, fits_at_once, progress=progress, checkpoint=store)
+
+    fits = fit_all(problem, progress, checkpoint)
+    if not is_traced(fits) and (better := _reconsidered(as_key(key), problem, fits)) is not None:
+        fits = fit_all(better, half_of(progress, 1), None)
+    errors = _sizes(fits.log_likelihood_error)
+    result = ProfileResult(grid, replace(fits, log_likelihood_error=errors), transform, name)
     warn_if_failed(result)
     return result
 
 
 def _fit_at(problem: Problem, coordinate: int, member: tuple[Key, jax.Array]) -> FitResult:
-    (key, value), (target, search) = member, problem
-    held = replace(target.models, space=target.models.space.holding(coordinate, value))
-    return maximise(key, replace(target, models=held), search)[0]
+    """A negative error marks a gradient that may be too noisy, in the layout that is stored."""
+    (key, value), models = member, problem.target.models
+    space = models.space.holding(coordinate, value)
+    held = replace(problem.target, models=replace(models, space=space))
+    result, position, _, gradient_sizes = search_once(key, replace(problem, target=held))
+    if gradient_sizes is None:
+        return result
+    is_steady = jnp.all(gradient_sizes * first_probes(space, position).scale < pilot.TOO_NOISY)
+    is_steady &= jnp.mean(result.trace.skipped, dtype=float) < 1 / 4
+    error = result.log_likelihood_error
+    return replace(result, log_likelihood_error=jnp.where(is_steady, error, -error))
+
+
+def _sizes(errors: jax.Array) -> jax.Array:
+    return jnp.abs(errors) if is_traced(errors) else jax.device_put(np.abs(errors))
+
+
+def _reconsidered(key: Key, problem: Problem, fits: FitResult) -> Problem | None:
+    """The search and the start with which to fit again, if these fits cannot be trusted."""
+    fits = jax.device_get(fits)
+    heights = np.where(np.isfinite(fits.log_likelihood), fits.log_likelihood, -np.inf)
+    best, space = heights.argmax(), problem.target.models.space
+    if heights[best] == -np.inf or problem.is_network:
+        return None
+    path = fits.trace.log_likelihood[best]
+    is_poor = path[-1] - path[0] > _POOR_START and len(path) >= FEWEST_STEPS_TO_REPEAT
+    is_suspect = np.signbit(fits.log_likelihood_error).any()
+    if not (is_poor or (is_suspect and pilot.can_pilot(key, problem))):
+        return None
+    pilot_key, search_key, survey_key = split(split(key, 3)[2], 3)
+    estimates = named_leaves(fits.params)[0]
+    values = space.join({name: estimates[name][best] for name, _ in space.free_shapes})
+    position = on_host(space).transform.position(np.asarray(values))
+    again = problem.starting_at(position) if np.isfinite(position).all() else problem
+    if pilot.can_pilot(key, again):
+        place = again.target.start
+        scales = again.search.survey(pilot_key, again.target, place).scales
+        if (noise := pilot.gradient_noise(pilot_key, again, place, scales)) > pilot.TOO_NOISY:
+            other = pilot.steadier(pilot_key, again, place, scales)
+            if other is None and noise > pilot.UNTRUSTED:
+                warnings.warn(pilot.describe_noise(noise, problem), RunWarning, stacklevel=3)
+                return None
+            again = other or again
+    if not (is_poor or again.is_piloted):
+        return None
+    top = find_maximum(search_key, survey_key, again)
+    return top.problem.starting_at(top.position)
 
 
 def require_grid(name: str, values: np.ndarray, low: float, high: float) -> None:

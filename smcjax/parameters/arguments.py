@@ -1,5 +1,6 @@
 """Reading the caller's parameters: their names, their values and their bounds."""
 
+import itertools
 import numbers
 from collections.abc import Iterable, Mapping
 from typing import TypeAlias
@@ -15,6 +16,8 @@ from smcjax.core.inputs import concrete
 from smcjax.core.partition import is_numeric
 from smcjax.core.pytrees import is_key, leaf_name
 from smcjax.parameters.transforms import array_library
+from smcjax.priors.base import Prior, is_prior
+from smcjax.priors.joint import JointPrior
 
 Interval: TypeAlias = tuple[npt.ArrayLike | None, npt.ArrayLike | None]
 Bounds: TypeAlias = Mapping[str, Interval]
@@ -100,6 +103,25 @@ def for_each_unit(name: str, value: PyTree, num_units: int | None) -> PyTree:
             f"{num_units} units as its first axis; got shape {shape}."
         )
     return value if shape else array_library(value).full(num_units, value)
+
+
+def require_prior_shapes(joint: JointPrior, values: Mapping[str, PyTree], argument: str) -> None:
+    """Refuse a prior of more numbers than its parameter has, whose densities would all count."""
+    for path, part in jax.tree.leaves_with_path(joint.parts, is_leaf=is_prior):
+        if (name := leaf_name(path)) not in values:
+            continue
+        own = np.shape(values[name])
+        if type(part).sample is Prior.sample:
+            like = jax.eval_shape(part.log_prob, values[name])
+        else:
+            like = JointPrior(part).shapes()
+        shape = getattr(like, "shape", ())
+        pairs = itertools.zip_longest(shape[::-1], own[::-1], fillvalue=1)
+        if any(size not in (1, wanted) for size, wanted in pairs):
+            raise ValueError(
+                f"{argument} has a prior of shape {shape} for the parameter {name!r}, which has "
+                f"shape {own}. Give it a prior of that shape, or one with scalar arguments."
+            )
 
 
 def limits_of(

@@ -20,16 +20,18 @@ from smcjax.parameters.transforms import array_library
 
 # The second difference to aim for is this, plus so many times the difference between two runs.
 _CLEAR, _CLEAR_OF_NOISE = 16.0, 8.0
-_FIRST_STRIDE, _LONGEST_STRIDE, _SHORTEST_STRIDE, _MAX_TURNS = 4.0, 100.0, 1.5, 16
+_FIRST_STRIDE, _LONGEST_STRIDE, _SHORTEST_STRIDE, MAX_TURNS = 4.0, 100.0, 1.5, 16
 # A start far from the top gets this share of its distance as its scale.
 _SHARE_OF_DISTANCE = 0.1
 _SHARE_OF_ROUGH_SIZE = 0.1
 # Each unit may read this many free numbers. With more, measuring costs as much as a search.
-_MOST_MEASURED = 64
+MOST_MEASURED = 64
 _PINNED = 0.05  # on a log or logit scale
 
 
-class _Probe(NamedTuple):
+class Probe(NamedTuple):
+    """The measurement of one coordinate, as far as it has come."""
+
     coordinate: jax.Array
     limit: jax.Array
     turn: jax.Array
@@ -48,7 +50,7 @@ def measure_scales(key: Key, height: Partial, space: Space, position: jax.Array)
     affects, and is a compiled program. Where it is flat, or not finite at the position, the scale
     is a guess from the value.
     """
-    return scales_from(Partial(_heights, key, height), space, position)
+    return scales_from(Partial(heights_at, key, height), space, position)
 
 
 def scales_from(heights: Partial, space: Space, position: jax.Array) -> jax.Array:
@@ -57,17 +59,18 @@ def scales_from(heights: Partial, space: Space, position: jax.Array) -> jax.Arra
     Each call has a `number` of its own, from which to make its random keys.
     """
     if not (is_traced((heights, space, position)) or in_trace()):
-        space, position = _on_host(space), jax.device_get(position)
-    probes = _first_probes(space, position)
-    if space.columns.shape[1] > _MOST_MEASURED:
+        space, position = on_host(space), jax.device_get(position)
+    probes = first_probes(space, position)
+    if space.columns.shape[1] > MOST_MEASURED:
         return jax.device_put(probes.scale)
     return jax.device_put(map_from_host(Partial(_measure, heights, position), probes))
 
 
-def _first_probes(space: Space, position: jax.Array) -> _Probe:
+def first_probes(space: Space, position: jax.Array) -> Probe:
+    """A row for each coordinate, with a guess for its scale."""
     xp = array_library((space.transform, position))
     rough, coordinates = space.rough_sizes(position), xp.arange(len(position), dtype=np.int32)
-    return _Probe(
+    return Probe(
         coordinate=coordinates,
         limit=space.largest_steps,
         turn=xp.zeros_like(coordinates),
@@ -80,19 +83,26 @@ def _first_probes(space: Space, position: jax.Array) -> _Probe:
     )
 
 
-def _measure(heights: Partial, position: jax.Array, probe: _Probe) -> Scalar:
-    return while_from_host(Partial(_attempt, heights, position), probe, _MAX_TURNS).scale
+def _measure(heights: Partial, position: jax.Array, probe: Probe) -> Scalar:
+    return while_from_host(Partial(_attempt, heights, position), probe, MAX_TURNS).scale
 
 
-def _attempt(heights: Partial, position: jax.Array, probe: _Probe) -> _Probe:
-    xp, j = array_library((position, probe)), probe.coordinate
-    shifts = probe.width * np.array([[1], [-1], [0], [0]], position.dtype)
+def _attempt(heights: Partial, position: jax.Array, probe: Probe) -> Probe:
+    j, shifts = probe.coordinate, probe.width * np.array([1, -1, 0, 0], position.dtype)
+    return revise(probe, heights(along(position, j, shifts), j, j * MAX_TURNS + probe.turn))
+
+
+def along(position: jax.Array, j: Scalar, shifts: jax.Array) -> jax.Array:
+    """A point for each shift of coordinate j."""
     is_moved = np.arange(len(position), dtype=np.int32)[None] == j
-    points = xp.where(is_moved, position[None] + shifts, position[None])
-    return _revise(probe, heights(points, j, j * _MAX_TURNS + probe.turn))
+    xp = array_library((position, j, shifts))
+    return xp.where(is_moved, position[None] + shifts[:, None], position[None])
 
 
-def _heights(key: Key, height: Partial, points: jax.Array, j: Scalar, number: Scalar) -> jax.Array:
+def heights_at(
+    key: Key, height: Partial, points: jax.Array, j: Scalar, number: Scalar
+) -> jax.Array:
+    """`height` at four points, with the random keys of this `number`."""
     return map_from_host(Partial(_height_at, height, j), (_keys(key, number), points))
 
 
@@ -106,7 +116,8 @@ def _keys(key: Key, number: Scalar) -> jax.Array:
 
 
 @np.errstate(all="ignore")
-def _revise(probe: _Probe, heights: jax.Array) -> _Probe:
+def revise(probe: Probe, heights: jax.Array) -> Probe:
+    """The next probe, given the heights one width up, one down, and twice at the position."""
     xp, limit = array_library((probe, heights)), probe.limit
     up, down, one, other = heights
     rounding = 4 * xp.finfo(heights.dtype).eps * xp.abs(one)
@@ -128,10 +139,10 @@ def _revise(probe: _Probe, heights: jax.Array) -> _Probe:
     # No width suits a cliff, such as the edge of the model's domain, so the scale is its distance.
     scale = xp.where(found, measured, xp.where(has_turned, probe.width / 4, probe.scale))
     is_usable = xp.isfinite(noise)
-    finished = found | ~is_usable | (stride < _SHORTEST_STRIDE) | (probe.turn + 1 == _MAX_TURNS)
+    finished = found | ~is_usable | (stride < _SHORTEST_STRIDE) | (probe.turn + 1 == MAX_TURNS)
     width = xp.minimum(probe.width * factor, limit)
     scale = xp.where(is_usable, scale, probe.scale)
-    return _Probe(
+    return Probe(
         probe.coordinate, limit, probe.turn + 1, width, stride, widens, noise, scale, finished
     )
 
@@ -140,7 +151,7 @@ def describe_rounding(space: Space, position: jax.Array, scales: jax.Array) -> s
     """A warning's text, if some parameter is known more closely than its number type can hold."""
     if is_traced((space.transform, position, scales)):
         return None
-    space, (position, scales) = _on_host(space), jax.device_get((position, scales))
+    space, (position, scales) = on_host(space), jax.device_get((position, scales))
     values = np.asarray(space.values(position))
     # A value that is pressed against its bound hardly moves either, but its logit is free.
     is_pinned = scales < _PINNED * space.largest_steps
@@ -152,6 +163,6 @@ def describe_rounding(space: Space, position: jax.Array, scales: jax.Array) -> s
     return rounding_message(space.labels[j], values[j])
 
 
-def _on_host(space: Space) -> Space:
+def on_host(space: Space) -> Space:
     """The space with NumPy's arrays, on which arithmetic compiles nothing."""
     return replace(space, constraints=jax.device_get(space.constraints))

@@ -28,6 +28,7 @@ from smcjax.parameters.arguments import (
     limits_of,
     named_leaves,
     names_under,
+    require_prior_shapes,
 )
 from smcjax.parameters.supports import Supports, locate_on_free_scale, on_free_scale, spanning
 from smcjax.parameters.transforms import Transform, array_library
@@ -92,6 +93,8 @@ class Space:
         if not sum(value.size for value in free.values()):
             raise ValueError(f"No parameter is free: params has {list(values)}, fixed has {held}.")
 
+        if joint is not None:
+            require_prior_shapes(joint, arrays, prior_name)
         supports = {} if joint is None else _known_supports(joint)
         given = by_name("bounds", bounds or {}, names), by_name("The prior", supports, names)
         limits = [limits_of(name, value, *given) for name, value in free.items()]

@@ -51,7 +51,7 @@ def warn_if_too_coarse(
         inputs = jax.tree.map(_widen, (packed, before, last_row))
         try:
             trials = jax.device_get(_try_steps(*inputs, length - 1, count))
-        except (TypeError, ValueError):  # a model that names its own float type cannot be tried
+        except Exception:  # a model that names its own float type cannot be tried, but can run
             return False
     parts = zip(jax.tree.leaves_with_path(before), *map(jax.tree.leaves, trials), strict=True)
     for (path, start), next_step, much_later in parts:
@@ -94,8 +94,10 @@ def _is_narrow(rows: jax.Array | np.ndarray) -> bool:
 
 
 def _widen(leaf: PyTree) -> PyTree:
-    is_single = getattr(leaf, "dtype", None) == np.float32
-    return np.asarray(leaf, np.float64) if is_single else leaf
+    if getattr(leaf, "dtype", None) == np.float32:
+        return np.asarray(leaf, np.float64)
+    # JAX remembers the float32 form of an array that a live program closes over, but not a copy's.
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
 
 
 @jax.jit

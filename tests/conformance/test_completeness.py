@@ -98,7 +98,6 @@ def test_the_grid_gives_the_answers_of_a_textbook_kalman_filter():
 # These were always accepted, and so they warn where an unknown option is an error.
 UNUSED = [
     ("fit:gradient", "standard_error", False),
-    ("fit:iterated_filtering", "standard_errors", True),
     ("pmmh", "standard_error", True),
     ("pmmh", "record", smcjax.moments()),
     ("smooth", "standard_error", True),

@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 import smcjax
 from smcjax import profile_likelihood
-from smcjax.fitting.fit import pose_problem
+from smcjax.fitting.problem import pose_problem
 
 KEY = jax.random.key(0)
 Y = gompertz.simulate(0, 1, 100, start=1.0)[0]
@@ -97,8 +97,8 @@ def test_a_look_ahead_chooses_the_parents():
     def heights(wrap):
         options = {"bounds": {"params": (0, None)}, "perturbations": 0.0, "num_steps": 1}
         build = lambda sd: wrap(Misleading(0.0, sd, 1.0))  # noqa: E731
-        target, search = pose_problem("fit", build, 1.0, np.zeros(20), 200, **options)
-        return search.search(KEY, target, None, None)[0].log_likelihood[0]
+        problem = pose_problem("fit", build, 1.0, np.zeros(20), 200, **options)
+        return problem.search.search(KEY, problem.target, None, None)[0].log_likelihood[0]
 
     # The plain filter gives about -28. Parents that are all far too high give far less.
     assert heights(smcjax.auxiliary) < -100
