@@ -211,7 +211,7 @@ def _report(job: Job, options: SearchOptions, start: PyTree, result: smcjax.FitR
     )
     if (noise := result.standard_error_noise) is not None and noise > 0:
         report.notes.append(f"The standard errors have a Monte Carlo error of up to {noise:.0%}.")
-    report.notes.append(f"The search was by {result._choice()['search']}.")
+    report.notes.append(f"The search was by {result._choice()['searched by']}.")
     if result.algorithm == "iterated_filtering" and result.standard_errors is None:
         report.notes.append(
             "It gives standard errors only with method.standard_errors = true. The method "

@@ -115,7 +115,7 @@ class FitResult(Weighted, Printable):
         return rows
 
     def _choice(self) -> dict[str, str]:
-        return {"search": f"{_NAMES[self.algorithm]}, since {self.reason}"} if self.reason else {}
+        return {"searched by": f"{_NAMES[self.algorithm]}, since {self.reason}"} if self.reason else {}
 
     def _summary(self) -> Summary:
         by = _NAMES[self.algorithm]
@@ -132,10 +132,10 @@ class FitResult(Weighted, Printable):
             facts[name] = f"{row['estimate']:.5g}{remark}"
         if len(rows) > _MOST_PRINTED:
             facts["..."] = f"{len(rows) - _MOST_PRINTED} more numbers, which summary() gives"
-        if self.standard_error_noise is not None:
-            facts["noise"] = f"up to {self.standard_error_noise:.0%} of a standard error's size"
-        else:
+        if (noise := self.standard_error_noise) is None:
             facts["standard errors"] = "not measured, which takes standard_errors=True"
+        elif np.isfinite(noise):
+            facts["standard errors"] = f"with a noise of up to {noise:.0%} of their size"
         facts |= self._choice()
         title = f"FitResult: {len(self.trace.skipped)} steps, {self.num_skipped} skipped, by {by}"
         return Summary(title, facts | self._health())

@@ -71,12 +71,12 @@ def test_a_noisy_gradient_that_was_asked_for_is_kept_and_named():
 
 
 def test_the_profile_of_a_chaotic_model_is_the_exact_one(top):
-    def highest(log_r):
-        return -optimize.minimize_scalar(lambda phi: -exact([log_r, phi]), (9, 11), tol=1e-3).fun
+    def highest(phi):
+        return -optimize.minimize_scalar(lambda r: -exact([r, phi]), (3.7, 3.9), tol=1e-3).fun
 
-    (log_r, _), (error, _) = top
-    values, options = log_r + error * np.linspace(-3, 3, 7), {"num_steps": 60, **LIMITS}
-    profile = smcjax.profile_likelihood(KEY, plain, START, COUNTS, 500, "log_r", values, **options)
+    (_, phi), (_, error) = top
+    values, options = phi + error * np.linspace(-3, 3, 7), {"num_steps": 60, **LIMITS}
+    profile = smcjax.profile_likelihood(KEY, plain, START, COUNTS, 500, "phi", values, **options)
     assert profile.algorithm == "iterated_filtering" and "too noisy" in str(profile)
     falls = [exact(top[0]) - highest(end) for end in profile.interval()]
     np.testing.assert_allclose(np.sqrt(2 * np.array(falls)), 1.96, atol=0.35)

@@ -20,7 +20,7 @@ def exact_ends(profile, top, *far):
 
 def profile_of(values, heights, error=0.0, bounds=(-np.inf, np.inf)):
     errors, status = np.full(len(values), error), np.zeros(len(values), int)
-    fits = smcjax.FitResult(None, heights, errors, *[None] * 5, status, None)
+    fits = smcjax.FitResult(None, heights, errors, *[None] * 5, status, status - 1, status - 1)
     return smcjax.ProfileResult(values, fits, Transform(*bounds, 1.0, 1.0), "x")
 
 

@@ -88,3 +88,16 @@ def test_parameters_that_have_no_position_are_refused(params, message):
     space, _ = Space.of({"a": 1.0}, bounds={"a": (0, None)})
     with pytest.raises(ValueError, match=message):
         space.position(params, "starts")
+
+
+@pytest.mark.parametrize(("shape", "own"), [((4,), ()), ((4, 1), (4,)), ((3,), (4,))])
+def test_a_prior_of_more_numbers_than_its_parameter_is_refused(shape, own):
+    prior = {"a": {"b": priors.Normal(np.zeros(shape), 1.0)}}
+    with pytest.raises(ValueError, match=r"prior of shape .* for the parameter 'a.b'"):
+        Space.of({"a": {"b": np.zeros(own)}}, prior)
+
+
+@pytest.mark.parametrize(("shape", "own"), [((), (4,)), ((1,), ()), ((4,), (2, 4))])
+def test_a_prior_may_be_shared_by_the_elements_of_a_parameter(shape, own):
+    space, position = Space.of(np.zeros(own), priors.Normal(np.zeros(shape), 1.0))
+    assert space.log_prior(position) == pytest.approx(-np.prod(own) * np.log(2 * np.pi) / 2)
