@@ -108,8 +108,7 @@ def with_cause(result: Checked, cause: str | None) -> None:
     """Have a failed result give this cause, found on the host, in place of general advice."""
     if cause is not None:
         status = np.ravel(result.status)
-        is_nan = status[status != Status.OK][0] == Status.MODEL_NAN
-        symptom = "the model returned NaN" if is_nan else "all weights are zero"
+        symptom = Status(int(status[status != Status.OK][0])).message.partition(". ")[0]
         vars(result)["_cause"] = f"{symptom}. Cause: {cause}"
 
 

@@ -16,7 +16,7 @@ from smcjax.core.partition import Packed
 from smcjax.core.printing import Summary, shapes, summary_of
 from smcjax.core.pytrees import pytree
 from smcjax.core.status import Status
-from smcjax.model import DynamicSystem, Model, StateSpaceModel, Step, Wrapper
+from smcjax.model import DynamicSystem, Model, StateSpaceModel, Step, Wrapper, unwrap
 from smcjax.model.checks import TrialStep, inspect_step
 from smcjax.sequential.adapters import Bootstrap, state_space_model
 from smcjax.sequential.diagnosis import find_cause
@@ -68,7 +68,8 @@ def _describe_nan(drawn: Simulation, model: Model, length: int) -> str | None:
     found = {"x": next(cells(drawn.states, np.isnan), None)}
     found["y"] = next(cells(drawn.observations, np.isnan), None)
     name, cell = next(((name, cell) for name, cell in found.items() if cell), ("", None))
-    if cell is None:
+    # The library's own models check their parameters, and pad observations with NaN.
+    if cell is None or (name == "y" and type(unwrap(model)).__module__.startswith("smcjax.")):
         return None
     cause = find_cause(model, length, Status.MODEL_NAN)
     is_seen = next(cells(drawn.observations, np.isfinite), None) is not None

@@ -133,6 +133,7 @@ def test_an_outlier_is_not_taken_for_a_bad_count(value):
     assert "outlier" in failure(Boxed(), [5, value, 5])
 
 
+@pytest.mark.slow
 def test_a_simulation_warns_of_nan_unless_it_is_a_missing_observation():
     with pytest.warns(smcjax.RunWarning, match=r"x\['level'\]\[0\] at step 1.*step_sd is negative"):
         smcjax.simulate(KEY, Pair(step_sd=-1.0), 5)

@@ -198,6 +198,7 @@ def test_a_panel_matches_the_rows_of_a_unit_by_date():
         smcjax.panel([y[::-1]], [VALUES])
 
 
+@pytest.mark.slow
 def test_frames_and_plots_show_the_dates():
     y = pd.Series(VALUES, DAYS)[::-1]
     with pytest.warns(UserWarning):
