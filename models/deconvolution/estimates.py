@@ -5,7 +5,9 @@ rotations g. An average over streams that chose different g means nothing, so al
 to agree with the heaviest one.
 """
 
-from typing import NamedTuple, TypeAlias
+import dataclasses
+import math
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,9 @@ from smcjax.models.deconvolution.channel import Channel, power
 from smcjax.models.deconvolution.model import BlindDeconvolution
 
 Run: TypeAlias = smcjax.FilterResult | smcjax.RejectionResult
+_Filter = TypeVar("_Filter", smcjax.FilterResult, smcjax.FilterState)
+
+_MOST_SURPRISE = 25  # in log units: a sample 7 standard deviations from every prediction
 
 
 class Decisions(NamedTuple):
@@ -36,7 +41,8 @@ class Decisions(NamedTuple):
         """From the probabilities."""
         levels = model.levels
         mean = smcjax.linalg.dot(probabilities.astype(levels.dtype), levels)
-        return cls(levels[jnp.argmax(probabilities, axis=-1)], mean, probabilities)
+        likeliest = levels[jnp.argmax(probabilities, axis=-1)]
+        return cls(jnp.where(jnp.isnan(mean), jnp.nan, likeliest), mean, probabilities)
 
 
 class ChannelPosterior(NamedTuple):
@@ -103,3 +109,30 @@ def channel_posterior(
     between = offsets[:, :, None] * offsets[:, None, :].conj()
     covariance = jnp.sum(weights[:, None, None] * (channel.covariance + between), axis=0)
     return ChannelPosterior(mean, covariance)
+
+
+def noting_misfit(model: BlindDeconvolution, run: _Filter, increments: jax.Array) -> _Filter:
+    """A result or state, as collapsed from the first of its last samples that no stream explains.
+
+    Once the true symbols have died out, the streams that are left agree on a wrong channel. Their
+    weights stay even, and only the likelihood shows it: it is far below that of the widest
+    predictive law that the model has.
+    """
+    own = run.particles.noise_variance
+    noise = jnp.asarray(model.noise_variance, float) if own is None else jnp.max(own)
+    spread = jnp.trace(model.channel_prior.covariance).real * jnp.max(power(model.levels))
+    half, widest = model.dimensions / 2, noise + (model.order + 1) * spread
+    log_height = -half * jnp.log(jnp.pi * widest / half) - math.log(len(model.levels))
+    is_misfit = (increments < log_height - _MOST_SURPRISE) & (increments != 0) & (run.status == 0)
+    step = run.seen - len(increments) + jnp.argmax(is_misfit).astype(jnp.int32)
+    is_first = jnp.any(is_misfit) & (run.collapsed_at < 0)
+    return dataclasses.replace(run, collapsed_at=jnp.where(is_first, step, run.collapsed_at))
+
+
+def collapse_warning(step: int, advice: str = "") -> smcjax.CollapseWarning:
+    """What to say when the streams have collapsed."""
+    return smcjax.CollapseWarning(
+        f"The weights collapsed at step {step}: the streams descend from a few, which may have the "
+        "wrong symbols, so later decisions may be wrong however sure they look. Use more particles "
+        f"or a gibbs_start, and check noise_variance and that sample. {advice}".rstrip()
+    )

@@ -1,6 +1,7 @@
 """The delayed and final estimates of a whole series."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 import smcjax
-from smcjax.models._checks import Numbers
+from smcjax.models._checks import Numbers, known
 from smcjax.models._printing import summarised
 from smcjax.models.deconvolution import estimates
 from smcjax.models.deconvolution.alphabets import symmetry
@@ -89,7 +90,11 @@ def deconvolve(
     replayed = None
     if isinstance(run, smcjax.RejectionResult) and not run.partial:
         replayed = smcjax.replay_paths(model, y, run, _latest_symbol)
-    return _restore(model, run, history, replayed, start)
+    restored = _restore(model, run, history, replayed, start)
+    before, after = known(run.collapsed_at), known(restored.run.collapsed_at)
+    if before is not None and after is not None and before < 0 <= after:
+        warnings.warn(estimates.collapse_warning(int(after)), stacklevel=2)
+    return restored
 
 
 def _essentials(stream: Hypothesis) -> tuple[jax.Array, jax.Array]:
@@ -137,6 +142,8 @@ def _restore(
     noise_variance = jnp.asarray(model.noise_variance, float)
     if run.particles.noise_variance is not None:
         noise_variance = jnp.sum(jnp.exp(run.log_weights) * run.particles.noise_variance)
+    if isinstance(run, smcjax.FilterResult):
+        run = estimates.noting_misfit(model, run, run.log_likelihood_increments)
     return Restoration(
         delayed=Decisions.of(model, by_delay[-1]),
         by_delay=Decisions.of(model, by_delay),

@@ -1,8 +1,11 @@
 """Delayed decisions, one sample at a time and in constant memory."""
 
+import functools
+import warnings
 from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -14,6 +17,8 @@ from smcjax.models.deconvolution.checks import require_start
 from smcjax.models.deconvolution.estimates import ChannelPosterior, Decisions, Orientation
 from smcjax.models.deconvolution.gibbs import GibbsStart
 from smcjax.models.deconvolution.model import BlindDeconvolution
+
+_SURELY_FINITE = 1e38
 
 
 @summarised
@@ -60,11 +65,18 @@ class Equalizer:
             require_start(self.model, start)
         return _init(self.model, self.filter.init(key, start))
 
-    def step(self, state: EqualizerState, y: ArrayLike) -> tuple[EqualizerState, Decisions]:
-        """Take in y[t], and decide x[t - delay]. Discard the decisions made while t < delay."""
-        if np.shape(y):
-            raise ValueError(f"y must be one sample, got {y!r}. For many, use lax.scan.")
-        return _decide(self.model, state._replace(filter=self.filter.step(state.filter, y)[0]))
+    def step(self, state: EqualizerState, y: ArrayLike | None) -> tuple[EqualizerState, Decisions]:
+        """Take in y[t], and decide x[t - delay]. Discard the decisions made while t < delay.
+
+        None or NaN is a lost sample. Outside `jit`, the step at which the run fails or collapses
+        warns. From a failure on, the decisions are NaN.
+        """
+        sample = _as_sample(y)
+        if isinstance(state.fold, jax.core.Tracer):
+            return _step(self, state, sample)
+        after, decisions = _flat_step(*self._on_device(), state, sample)
+        _warn_of_step(state.filter, after.filter)
+        return after, decisions
 
     def flush(self, state: EqualizerState) -> Decisions:
         """The last `delay` symbols, which no step has decided yet, oldest first."""
@@ -78,6 +90,45 @@ class Equalizer:
         return estimates.channel_posterior(
             streams.particles.channel, streams.log_weights, state.bearing.rotations
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"model": self.model, "filter": self.filter}
+
+    def _on_device(self) -> tuple[Any, list[jax.Array]]:
+        """The equalizer flattened once, which would otherwise cost more than a small step."""
+        name = f"_flat_{jax.dtypes.canonicalize_dtype(float)}"
+        if name not in vars(self):
+            leaves, layout = jax.tree.flatten(self)
+            with jax.ensure_compile_time_eval():
+                vars(self)[name] = layout, jax.device_put(leaves)
+        return vars(self)[name]
+
+
+def _as_sample(y: ArrayLike | None) -> ArrayLike:
+    if isinstance(y, jax.core.Tracer) and not y.shape:
+        return y
+    if not isinstance(y, float) and np.shape(y):
+        raise ValueError(f"y must be one sample, got {y!r}. For many, use lax.scan.")
+    sample = np.asarray(np.nan if y is None else y).item()
+    if abs(sample) > _SURELY_FINITE and abs(sample) > float(jnp.finfo(float).max):
+        raise ValueError(f"y is {y}, which is not finite. Use NaN or None for a lost sample.")
+    return np.complex128(sample) if isinstance(sample, complex) else np.float64(sample)
+
+
+def _warn_of_step(before: smcjax.FilterState, after: smcjax.FilterState) -> None:
+    """Warn of a failure or a collapse at the step that brings it about, and under a trace never."""
+    if isinstance(after.status, jax.core.Tracer):
+        return
+    skip = "go on from the state before this step, which is unchanged, with step(state, None)"
+    if (status := int(np.asarray(after.status))) and not np.asarray(before.status):
+        message = (
+            f"The equalizer failed at step {after.failed_at}, and decides NaN from here on: "
+            f"{smcjax.Status(status).message}. To skip this sample, {skip}."
+        )
+        warnings.warn(message, smcjax.RunWarning, stacklevel=3)
+    elif not status and np.asarray(after.collapsed_at) >= 0 > np.asarray(before.collapsed_at):
+        warning = estimates.collapse_warning(int(after.collapsed_at), f"To skip it, {skip}.")
+        warnings.warn(warning, stacklevel=3)
 
 
 def _orient(
@@ -93,8 +144,20 @@ def _init(model: BlindDeconvolution, streams: smcjax.FilterState) -> EqualizerSt
     return EqualizerState(streams, bearing, fold)
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _flat_step(
+    layout: Any, leaves: list[jax.Array], state: EqualizerState, y: ArrayLike
+) -> tuple[EqualizerState, Decisions]:
+    return _step(layout.unflatten(leaves), state, y)
+
+
 @jax.jit
-def _decide(model: BlindDeconvolution, state: EqualizerState) -> tuple[EqualizerState, Decisions]:
+def _step(
+    equalizer: Equalizer, state: EqualizerState, y: ArrayLike
+) -> tuple[EqualizerState, Decisions]:
+    model, (streams, info) = equalizer.model, equalizer.filter.step(state.filter, y)
+    streams = estimates.noting_misfit(model, streams, info.log_likelihood_increment[None])
+    state = state._replace(filter=streams)
     state = state._replace(bearing=_orient(model, state.filter, state.fold, state.bearing.taps))
     decisions = _read(model, state, state.filter.particles.symbols[:, model.lag, None])
     return state, jax.tree.map(lambda rows: rows[0], decisions)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from smcjax.core.errors import RunError, RunWarning
+from smcjax.core.errors import RunError, RunWarning, warn_caller
 from smcjax.core.inputs import concrete
 
 
@@ -110,6 +110,26 @@ def with_cause(result: Checked, cause: str | None) -> None:
         status = np.ravel(result.status)
         symptom = Status(int(status[status != Status.OK][0])).message.partition(". ")[0]
         vars(result)["_cause"] = f"{symptom}. Cause: {cause}"
+
+
+def warn_of_step(before: Checked, after: Checked, advice: str = "") -> None:
+    """Warn of a failure or a collapse that an online step brought about, and add the advice.
+
+    A run thus warns once, and under a trace not at all.
+    """
+    if isinstance(after.status, jax.core.Tracer):
+        return
+    if np.asarray(after.status):
+        if not np.asarray(before.status):
+            text = f"{_describe_failure(after)} This state takes in no more data. {advice}"
+            warn_caller(RunWarning(text.rstrip()))
+    elif _has_collapsed(after) and not _has_collapsed(before):
+        for doubt in after._doubts():
+            warn_caller(type(doubt)(f"{doubt} {advice}".rstrip()))
+
+
+def _has_collapsed(state: Checked) -> bool:
+    return int(np.asarray(getattr(state, "collapsed_at", -1))) >= 0
 
 
 def as_status(status: ArrayLike) -> jax.Array:

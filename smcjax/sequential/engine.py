@@ -22,8 +22,7 @@ from smcjax.sequential.prepare import Prepared
 from smcjax.sequential.records import History, errors_of
 from smcjax.sequential.results import FilterResult, StepInfo, WeightedStreams, common_fields
 from smcjax.sequential.state import START, FilterState, Population
-from smcjax.sequential.streams import Propagator, Streams
-from smcjax.weights.collapse import first_collapse, has_dwindled
+from smcjax.sequential.watch import collapse_of_run, noting_dwindling, watched
 from smcjax.weights.resampling import SORTED
 from smcjax.weights.summaries import normalise, summarise
 
@@ -126,6 +125,13 @@ def first_state(sampler: "ParticleFilter", key: Key, start: WeightedStreams | No
     )
 
 
+@jax.jit
+def _first_watched(
+    sampler: "ParticleFilter", key: Key, start: WeightedStreams | None
+) -> FilterState:
+    return watched(sampler.propagator, first_state(sampler, key, start), start is not None)
+
+
 def through_stages(
     sampler: "ParticleFilter", state: FilterState, y: PyTree
 ) -> tuple[FilterState, StepInfo]:
@@ -135,13 +141,6 @@ def through_stages(
     mutated = (sampler.stages.mutate or type(sampler).mutate)(sampler, state, selected, y)
     _require_population("mutate", mutated)
     return sampler.update(state, mutated)
-
-
-def noting_dwindling(propagator: Propagator, first: Streams, state: FilterState) -> FilterState:
-    """The last state of a run, as collapsed if it is down to a few of the `first` streams."""
-    old, new = propagator.offsets(first), propagator.offsets(state.streams)
-    dwindled = has_dwindled(old, new, state.relative_log_weights)
-    return replace(state, collapsed_at=first_collapse(state.collapsed_at, dwindled, state.seen - 1))
 
 
 @jax.jit
@@ -156,9 +155,9 @@ def _run(
     sampler, prepared = engine.filter, engine.prepared
     # The series is measured from its origin once, outside the loop.
     data = prepared.data if engine.whole else Data(prepared.y)
-    first = first_state(sampler, key, start)
+    first = _first_watched(sampler, key, start)
     state, rows = run_loop(Partial(_step_at, sampler, data), first, data.length, progress)
-    return _collect(sampler, first.streams, state, *rows)
+    return _collect(sampler, state, *rows)
 
 
 _compiled_run = jax.jit(_run)
@@ -192,14 +191,13 @@ def _error_record(sampler: "ParticleFilter", state: FilterState) -> PyTree:
 @light_jit
 def _collect(
     sampler: "ParticleFilter",
-    first: Streams,
     state: FilterState,
     rows: jax.Array,
     records: PyTree,
     errors: PyTree,
 ) -> FilterResult:
     propagator = sampler.propagator
-    state = noting_dwindling(propagator, first, replace(state, seen=state.seen + len(rows)))
+    state = noting_dwindling(propagator, replace(state, seen=state.seen + len(rows)))
     steps = StepInfo(rows[:, 0], rows[:, 1], rows[:, 2] > 0, records)
     if state.genealogy is not None:
         last = History(propagator.whole(state.particles), state.log_weights, None)
@@ -208,7 +206,7 @@ def _collect(
         **common_fields(state, steps, propagator),
         resampled=steps.fired,
         biased=sampler.truncation is not None or not sampler.stages.unbiased,
-        collapsed_at=state.collapsed_at,
+        collapsed_at=collapse_of_run(propagator, state, steps.ess, steps.fired),
         log_likelihood_error=state.log_likelihood_error,
         mean_errors=errors,
     )

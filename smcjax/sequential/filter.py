@@ -18,17 +18,24 @@ from smcjax.core.pytrees import mixed, pytree, restore_fields, static
 from smcjax.core.status import as_status
 from smcjax.model import Model
 from smcjax.sequential import online
-from smcjax.sequential.adapters import adapter_of
 from smcjax.sequential.engine import Engine, Mutate, Select, StageOptions
 from smcjax.sequential.frames import Frame
 from smcjax.sequential.genealogy import Genealogy
+from smcjax.sequential.kept import without_kept
 from smcjax.sequential.prepare import prepare
 from smcjax.sequential.records import History, RecordLike
-from smcjax.sequential.results import FilterResult, Start, StepInfo, WeightedStreams, as_streams
+from smcjax.sequential.results import (
+    FilterResult,
+    Start,
+    StepInfo,
+    WeightedStreams,
+    as_streams,
+    unless_failed,
+)
 from smcjax.sequential.selection import first_stage, resample_if_due
 from smcjax.sequential.state import EXTEND, FilterState, Population
 from smcjax.sequential.streams import Propagator, Streams, reported_status, reweigh
-from smcjax.weights.collapse import first_collapse, has_collapsed
+from smcjax.sequential.watch import after_step
 from smcjax.weights.resampling import Resampler, require_resampler
 from smcjax.weights.schedules import DEFAULT_SCHEDULE, Schedule, require_schedule
 from smcjax.weights.summaries import summarise
@@ -107,7 +114,11 @@ class ParticleFilter(Printable):
     def step(
         self, state: FilterState, y: PyTree, control: Mapping[str, PyTree] | None = None
     ) -> tuple[FilterState, StepInfo]:
-        """Take in one observation. A failure shows in `state.status` and `state.check()`.
+        """Take in one observation. None or NaN is a missing one.
+
+        Outside `jit`, the step at which the run fails or collapses warns. A failed state stays
+        failed, and its weights and records are NaN. The state before it is unchanged, so you can
+        skip the observation by stepping from that one again with None.
 
         `control` gives new values for fields of the model, by name, for this step alone. Values of
         the same shapes never compile again.
@@ -162,10 +173,8 @@ class ParticleFilter(Printable):
         status = jnp.maximum(as_status(population.status), self.propagator.status_at(state.seen))
         tally, increment = state.tally.add(log_mean, status, state.seen)
         ess = jnp.where(tally.ok, ess, 0.0)
-        adapter = adapter_of(self.propagator.system)
-        is_blind = adapter is not None and not adapter.is_guided
-        collapsed = has_collapsed(_least_ess(population, ess, is_blind), self.num_particles)
-        state = FilterState(
+        new = replace(
+            state,
             tally=tally,
             streams=_alike(population.streams, state.streams),
             raw_log_weights=population.log_weights,
@@ -173,17 +182,17 @@ class ParticleFilter(Printable):
             ess=ess,
             seen=state.seen + 1,
             fired=state.fired + jnp.asarray(population.resampled, jnp.int32),
-            seeds=state.seeds,
-            collapsed_at=first_collapse(state.collapsed_at, collapsed, state.seen),
             genealogy=_descend(state, population),
             anchor=state.anchor if population.anchor is None else population.anchor,
         )
+        state = after_step(self, state, population, new)
         sample = History(state.particles, state.log_weights, population.ancestors)
         record = self.propagator.measure(sample, state.streams.memory)
-        return state, StepInfo(increment, ess, population.resampled, record)
+        info = StepInfo(increment, ess, population.resampled, record)
+        return state, unless_failed(tally, info) if state.is_online else info
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != online.KEPT}
+        return without_kept(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_select" in state:  # release 7a86622 held each of these as a field of the filter
@@ -216,27 +225,6 @@ def _alike(streams: Streams, old: Streams) -> Streams:
     if old.remainder is None or streams.remainder is not None:
         return streams
     return streams._replace(remainder=jax.tree.map(jnp.zeros_like, streams.particles))
-
-
-def _least_ess(population: Population, ess: jax.Array, is_blind: bool) -> jax.Array:
-    """The ESS, or that of the parents, where even weights could hide that those were few.
-
-    `is_blind` says that the draws ignore the observation, so that copies of a parent differ.
-    """
-    if population.log_odds is not None:
-        parents = summarise(population.log_odds).ess
-        ess = jnp.where(population.resampled, jnp.minimum(ess, parents), ess)
-    if is_blind:
-        return ess
-    # Under a good proposal the copies of one parent weigh the same, however badly it fits.
-    log_weights, ancestors = lax.stop_gradient(population.log_weights), population.ancestors
-    peak = jnp.max(log_weights)
-    weights, best = (
-        jnp.exp(log_weights - peak),
-        jnp.max(jnp.where(log_weights == peak, ancestors, -1)),
-    )
-    share = jnp.sum(jnp.where(ancestors == best, weights, 0)) / jnp.sum(weights)
-    return jnp.fmin(ess, share**-2)
 
 
 def _descend(state: FilterState, population: Population) -> Genealogy | None:

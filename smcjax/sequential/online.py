@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import operator
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -13,23 +12,29 @@ import numpy as np
 
 from smcjax.core.annotations import Key, PyTree
 from smcjax.core.inputs import checked_observation, concrete, rounded_off
-from smcjax.core.partition import Packed, partition
-from smcjax.model import DynamicSystem, Model, rewrap, unwrap
+from smcjax.core.partition import Packed
+from smcjax.core.pytrees import take
+from smcjax.core.status import warn_of_step
+from smcjax.model import DynamicSystem, Model, StateSpaceModel, defines, rewrap, unwrap
 from smcjax.model.checks import explaining_traced_values
 from smcjax.model.covariates import Coverage
 from smcjax.sequential.engine import first_state, through_stages
 from smcjax.sequential.frames import ready_for, with_anchor
+from smcjax.sequential.kept import Kept
 from smcjax.sequential.origins import Data, can_recentre
 from smcjax.sequential.precision import has_stalled, warn_if_too_coarse
 from smcjax.sequential.prepare import refuse_readers_of_series
 from smcjax.sequential.results import StepInfo, WeightedStreams
 from smcjax.sequential.state import FilterState
+from smcjax.sequential.watch import watched
 
 if TYPE_CHECKING:
     from smcjax.sequential.filter import ParticleFilter
 
-KEPT = "_kept"
-"""Where a sampler holds what makes its eager steps fast."""
+_HOW_TO_SKIP = (
+    "If this observation is a bad reading, skip it: go on from the state before this step, which "
+    "is unchanged, with step(state, None)."
+)
 
 
 def init(sampler: "ParticleFilter", key: Key, start: WeightedStreams | None) -> FilterState:
@@ -38,14 +43,16 @@ def init(sampler: "ParticleFilter", key: Key, start: WeightedStreams | None) -> 
     system.validate(None)
     refuse_readers_of_series(system, f"{type(sampler).__name__}.init")
     with explaining_traced_values(system):
-        return (_anchored_state if can_recentre(system) else first_state)(sampler, key, start)
+        return _first_state(sampler, key, start)
 
 
 def step(
     sampler: "ParticleFilter", state: FilterState, y: PyTree, control: Mapping[str, PyTree] | None
 ) -> tuple[FilterState, StepInfo]:
     """`ParticleFilter.step`."""
-    kept = None if isinstance(state.seen, jax.core.Tracer) else _Kept.of(sampler)
+    kept = None if isinstance(state.seen, jax.core.Tracer) else Kept.of(sampler)
+    if y is None:
+        y = _missing_row(sampler, state, None if kept is None else kept.last_row)
     row, remainder = checked_observation(y), None if state.anchor is None else rounded_off(y)
     packed = Packed.of(sampler) if kept is None else kept.packed
     after, info, limit = _step(packed, state, row, remainder, control)
@@ -56,34 +63,26 @@ def step(
         system = _controlled(sampler.propagator.system, control)
         rows = jax.tree.map(lambda leaf: leaf[None], row)
         kept.is_coarse = warn_if_too_coarse(system, rows, after.particles, after.seen)
+    if kept is not None:
+        kept.last_row = row
+    warn_of_step(state, after, _HOW_TO_SKIP)
     return after, info
 
 
-@dataclasses.dataclass
-class _Kept:
-    """A sampler that is flattened and on the device, until a field of its model is set anew."""
+def _missing_row(sampler: "ParticleFilter", state: FilterState, like: PyTree) -> PyTree:
+    """NaN in the shape of the last observation, or else of the model's own, or else of a number."""
+    model = unwrap(sampler.propagator.system)
+    if like is None and isinstance(model, StateSpaceModel) and defines(model, "sample_observation"):
+        like = jax.eval_shape(
+            lambda rows: model.sample_observation(jax.random.key(0), take(rows, 0), jnp.int32(0)),
+            state.particles,
+        )
 
-    fields: list
-    packed: Packed
-    calls: int = 0
-    is_coarse: bool = False
+    def blank(leaf: jax.Array) -> np.ndarray:
+        is_real = jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return np.full(leaf.shape, np.nan, leaf.dtype if is_real else float)
 
-    @classmethod
-    def of(cls, sampler: "ParticleFilter") -> "_Kept":
-        fields = [jax.config.jax_enable_x64, *jax.tree.leaves(vars(sampler.propagator)["system"])]  # type: ignore[attr-defined]
-        kept = vars(sampler).get(KEPT)
-        known = () if kept is None else kept.fields
-        if kept is None or len(known) != len(fields) or not all(map(operator.is_, known, fields)):
-            numbers, skeleton = partition(sampler)
-            with jax.ensure_compile_time_eval():
-                numbers = [jnp.asarray(x) if np.isscalar(x) else x for x in numbers]
-            kept = vars(sampler)[KEPT] = cls(fields, Packed(numbers, skeleton))
-        return kept
-
-    def is_check_due(self) -> bool:
-        """At calls 1, 2, 4, 8 and so on: the check of precision waits for the device."""
-        self.calls += 1
-        return not self.is_coarse and self.calls.bit_count() == 1
+    return np.nan if like is None else jax.tree.map(blank, like)
 
 
 @jax.tree_util.register_static
@@ -95,10 +94,10 @@ class _Limit:
 
 
 @jax.jit
-def _anchored_state(
-    sampler: "ParticleFilter", key: Key, start: WeightedStreams | None
-) -> FilterState:
-    return with_anchor(first_state(sampler, key, start))
+def _first_state(sampler: "ParticleFilter", key: Key, start: WeightedStreams | None) -> FilterState:
+    state = watched(sampler.propagator, first_state(sampler, key, start), start is not None)
+    state = replace(state, is_online=True)
+    return with_anchor(state) if can_recentre(sampler.propagator.system) else state
 
 
 @jax.jit

@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 from smcjax.core.annotations import LogWeights, Particles, PyTree, TreeStructure
 from smcjax.core.inputs import require_between, require_count
 from smcjax.core.pytrees import mixed, pytree, static, take
+from smcjax.sequential.ancestry import warn_if_paths_merge
 from smcjax.weights.summaries import weighted_moments, weighted_quantile
 
 Feature: TypeAlias = Callable[[PyTree], PyTree] | None
@@ -122,7 +123,8 @@ def delayed(lag: int, record: RecordLike = None, of: Feature = None) -> Record:
 
     Row t of the result is about x[t]; the last `lag` rows use all the data there are. Online,
     step t reports on x[t - lag], which means nothing while t < lag. Each stream carries its last
-    lag + 1 values, so pass `of(particle)` to keep only the part you need.
+    lag + 1 values, so pass `of(particle)` to keep only the part you need. A row that rests on a
+    few ancestors counts as a collapse.
 
     >>> smoothed_median = delayed(5, quantiles(0.5))
     """
@@ -143,7 +145,8 @@ def history(of: Feature = None) -> Record:
 def trace_paths(history: History) -> PyTree:
     """The whole path of each final particle, shape (T, N, ...), found through its ancestors.
 
-    With the final weights, the paths are a weighted sample of x[0..T-1] given all of y.
+    With the final weights, the paths are a weighted sample of x[0..T-1] given all of y. Going
+    back they merge, and outside `jit` a `CollapseWarning` says where only a few are left.
 
     >>> kept = History(jnp.array([[1, 2], [3, 4]]), jnp.zeros((2, 2)), jnp.array([[0, 1], [1, 1]]))
     >>> trace_paths(kept).tolist()
@@ -153,6 +156,7 @@ def trace_paths(history: History) -> PyTree:
         raise ValueError("trace_paths takes result.records of a run with record=smcjax.history().")
     if history.ancestors is None:
         raise ValueError("Rejection control keeps no ancestors: use smcjax.replay_paths.")
+    warn_if_paths_merge(history.ancestors, history.log_weights)
 
     def step_back(lineage: jax.Array, row: tuple[PyTree, jax.Array]) -> tuple[jax.Array, PyTree]:
         particles, ancestors = row
@@ -182,6 +186,20 @@ def as_record(record: RecordLike) -> Record:
 def keeps_nothing(record: Record) -> bool:
     """Whether this stands for `record=None`."""
     return isinstance(record, _Nothing)
+
+
+def summarises(record: Record) -> bool:
+    """Whether its numbers rest on the weights of each step. A history only keeps those."""
+    if isinstance(record, _Several):
+        return any(map(summarises, record.parts))
+    return not isinstance(record, _Nothing | _History)
+
+
+def longest_lag(record: Record) -> int:
+    """That of the `delayed` records in it, or 0."""
+    if isinstance(record, _Several):
+        return max(map(longest_lag, record.parts), default=0)
+    return record.lag if isinstance(record, _Delayed) else 0
 
 
 def _is_delayed(record: Record) -> bool:

@@ -1,105 +1,55 @@
 """Rejection-controlled sequential importance sampling, one observation at a time."""
 
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from smcjax.core.annotations import Key, PyTree, Series
 from smcjax.core.errors import warn_caller
 from smcjax.core.inputs import as_key, require_count
-from smcjax.core.keys import draw_seeds, key_at
+from smcjax.core.keys import draw_seeds
 from smcjax.core.options import Generator
+from smcjax.core.partition import Packed
 from smcjax.core.platforms import size_by_platform
 from smcjax.core.printing import Printable, Summary
 from smcjax.core.pytrees import mixed, pytree, static, take
 from smcjax.core.refusals import refuse_gradient
-from smcjax.core.status import Status
-from smcjax.core.tally import Tallied, Tally
+from smcjax.core.status import Status, warn_of_step
+from smcjax.core.tally import Tally
 from smcjax.model import Model
 from smcjax.sequential.adapters import is_auxiliary
+from smcjax.sequential.ancestry import Ancestry
+from smcjax.sequential.kept import Kept, without_kept
 from smcjax.sequential.lanes import Attempts, Stepper, refill
-from smcjax.sequential.origins import shift
 from smcjax.sequential.prepare import prepare
-from smcjax.sequential.records import History, RecordLike, keeps_nothing
-from smcjax.sequential.results import StepInfo
+from smcjax.sequential.records import History, RecordLike, keeps_nothing, longest_lag
+from smcjax.sequential.rejection_state import (
+    ACCEPT,
+    EXTEND,
+    START,
+    RejectionState,
+    RestartPoint,
+    collapsed_or_dwindled,
+    descent,
+)
+from smcjax.sequential.results import StepInfo, unless_failed
 from smcjax.sequential.streams import Propagator, Streams
-from smcjax.weights.collapse import Weighted, first_collapse, has_collapsed
-from smcjax.weights.cumulative import Fixed, cumulative_odds, draw_parents
+from smcjax.sequential.watch import judged_at_once
+from smcjax.weights.collapse import first_collapse, has_collapsed
+from smcjax.weights.copies import followed, new_trail
+from smcjax.weights.cumulative import Fixed, cumulative_odds
 from smcjax.weights.schedules import DEFAULT_SCHEDULE, Schedule, require_schedule
-from smcjax.weights.summaries import normalise, summarise
+from smcjax.weights.summaries import summarise
 from smcjax.weights.thresholds import Threshold, require_threshold, weight_quantile
-
-# The rows of `RejectionState.seeds`.
-START, EXTEND, ACCEPT, PARENT = range(4)
 
 # Attempt numbers are int32, and lanes draw numbers a little past the limit.
 _MOST_ATTEMPTS = 2**30
 
 _NO_GRADIENT = "the chance of a rejection depends on the parameters, and a derivative would miss it"
-
-
-class RestartPoint(NamedTuple):
-    """Where partial restarts begin: the step after the last checkpoint, and the streams there."""
-
-    t: jax.Array
-    streams: Streams
-    sums: Fixed
-
-
-@pytree
-class RejectionState(Tallied, Weighted, Printable):
-    """Rejection control between two observations.
-
-    Its `particles`, `log_weights`, `seen`, `log_likelihood`, `attempts`, `model_steps`, `status`,
-    `failed_at` and `collapsed_at` are those of a `RejectionResult`.
-
-    >>> import smcjax
-    >>> model = smcjax.models.StochasticVolatility(mu=-1.0, phi=0.9, sigma=0.2)
-    >>> int(RejectionControl.of(model, [0.3, -0.5], 100).init(jax.random.key(0)).seen)
-    0
-    """
-
-    slots: Attempts
-    restart_point: RestartPoint | None
-    log_thresholds: jax.Array
-    next_number: jax.Array
-    log_estimate: jax.Array  # the last finite estimate of the likelihood since the restart_point
-    dead_since: jax.Array  # since when all weights have been zero, or -1
-    seen: jax.Array
-    fired: jax.Array
-    attempts: jax.Array
-    model_steps: jax.Array
-    seeds: jax.Array
-    collapsed_at: jax.Array
-    num_particles: int = static()
-    origin: PyTree = None  # the slots hold states less this
-
-    @property
-    def streams(self) -> Streams:
-        return jax.tree.map(lambda rows: rows[: self.num_particles], self.slots.streams)
-
-    @property
-    def particles(self) -> PyTree:
-        if self.seen.ndim and self.origin is not None:
-            return jax.vmap(lambda member: member.particles)(self)
-        return shift(self.streams.particles, self.origin)
-
-    @property
-    def log_weights(self) -> jax.Array:
-        return normalise(self.slots.log_weights[: self.num_particles])
-
-    def _summary(self) -> Summary:
-        if self.seen.ndim:
-            return Summary(f"RejectionState: a batch of shape {self.seen.shape}", self._health())
-        facts = {
-            "log likelihood": f"{self.log_likelihood:.3f}",
-            "attempts": f"{self.attempts:,.0f}",
-        }
-        title = f"RejectionState: {self.seen} observations, {self.num_particles} streams"
-        return Summary(title, facts | self._health())
 
 
 @pytree
@@ -166,10 +116,21 @@ class RejectionControl(Printable):
         return _init(self, as_key(key))
 
     def step(self, state: RejectionState) -> tuple[RejectionState, StepInfo]:
-        """Take in the next observation, and hold a checkpoint if the schedule says so."""
-        if not isinstance(state.seen, jax.core.Tracer) and state.seen >= self.length:
+        """Take in the next observation, and hold a checkpoint if the schedule says so.
+
+        Outside `jit`, the step at which the run fails or collapses warns. From a failure on, the
+        records are NaN.
+        """
+        if isinstance(state.seen, jax.core.Tracer):
+            return _online_step(Packed.of(self), state)
+        if np.asarray(state.seen) >= len(state.log_thresholds):
             raise ValueError(f"The state has seen all {self.length} observations already.")
-        return _step(self, state)
+        after, info = _online_step(Kept.of(self).packed, state)
+        warn_of_step(state, after, "To skip a bad reading, set it to NaN in y.")
+        return after, info
+
+    def __getstate__(self) -> dict[str, Any]:
+        return without_kept(self)
 
     def _summary(self) -> Summary:
         return Summary(
@@ -196,10 +157,7 @@ class RejectionControl(Printable):
             return from_prior()
 
         def from_parents() -> Streams:
-            keys = jax.vmap(lambda number: key_at(state.seeds[PARENT], restart_point.t, number))(
-                numbers
-            )
-            return take(restart_point.streams, draw_parents(restart_point.sums, keys))
+            return take(restart_point.streams, state._parents(numbers))
 
         return lax.cond(restart_point.t == 0, from_prior, from_parents)
 
@@ -305,11 +263,23 @@ def _init(sampler: RejectionControl, key: Key) -> RejectionState:
         collapsed_at=jnp.int32(-1),
         num_particles=sampler.num_particles,
         origin=sampler.propagator.origin,
+        trail=new_trail(streams.particles) if sampler.partial else None,
+        ancestry=Ancestry.of(longest_lag(sampler.propagator.record), count)
+        if sampler.partial
+        else None,
     )
 
 
 @jax.jit
-def _step(sampler: RejectionControl, state: RejectionState) -> tuple[RejectionState, StepInfo]:
+def _online_step(packed: Packed, state: RejectionState) -> tuple[RejectionState, StepInfo]:
+    state, info = next_step(packed.unpack(), state)
+    state = replace(state, collapsed_at=judged_at_once(state, lambda: collapsed_or_dwindled(state)))
+    return state, unless_failed(state.tally, info)
+
+
+@jax.jit
+def next_step(sampler: RejectionControl, state: RejectionState) -> tuple[RejectionState, StepInfo]:
+    """One step, without the checks that a whole run leaves to its end."""
     sampler = replace(
         sampler, propagator=refuse_gradient("Rejection control", sampler.propagator, _NO_GRADIENT)
     )
@@ -319,6 +289,9 @@ def _step(sampler: RejectionControl, state: RejectionState) -> tuple[RejectionSt
         after_checkpoint = (state.restart_point.t == t) & (t > 0) & state.tally.ok
         state = lax.cond(after_checkpoint, sampler._begin_segment, lambda state: state, state)
     slots = sampler._stepper(state).extend(state.slots, t)
+    if state.trail is not None:
+        old, new = state.slots.streams.particles, slots.streams.particles
+        state = replace(state, trail=followed(state.trail, old, None, new, t))
     state = replace(state, slots=slots, model_steps=state.model_steps + count)
 
     log_mean, ess = summarise(slots.log_weights)
@@ -329,6 +302,7 @@ def _step(sampler: RejectionControl, state: RejectionState) -> tuple[RejectionSt
     )
     state, increment, ess = sampler._account(state, status)
     if state.restart_point is not None:
+        state = replace(state, ancestry=descent(state, state.restart_point.t))
         restart_point = state.restart_point._replace(t=jnp.where(due, t + 1, state.restart_point.t))
         state = replace(state, restart_point=restart_point)
     # Restarts make up for uneven weights, unless these are recorded or hand out parents first.

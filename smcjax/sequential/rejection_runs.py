@@ -20,9 +20,17 @@ from smcjax.model import Model
 from smcjax.sequential.diagnosis import explained
 from smcjax.sequential.prepare import prepare
 from smcjax.sequential.records import Feature, RecordLike, as_record, features
-from smcjax.sequential.rejection import EXTEND, START, RejectionControl, RejectionState
+from smcjax.sequential.rejection import (
+    EXTEND,
+    START,
+    RejectionControl,
+    RejectionState,
+    next_step,
+)
+from smcjax.sequential.rejection_state import collapsed_or_dwindled
 from smcjax.sequential.results import RejectionResult, StepInfo, common_fields
 from smcjax.sequential.streams import Propagator, Streams
+from smcjax.sequential.watch import or_merged
 from smcjax.weights.schedules import DEFAULT_SCHEDULE, Schedule, Timetable
 from smcjax.weights.thresholds import Threshold, fixed_thresholds
 
@@ -172,7 +180,7 @@ def _drive(
 def _next_step(
     sampler: RejectionControl, state: RejectionState, _: jax.Array
 ) -> tuple[RejectionState, StepInfo]:
-    return sampler.step(state)
+    return next_step(sampler, state)
 
 
 def _finish(sampler: RejectionControl, state: RejectionState, steps: StepInfo) -> RejectionResult:
@@ -199,5 +207,5 @@ def _finish(sampler: RejectionControl, state: RejectionState, steps: StepInfo) -
         partial=sampler.partial,
         independent=fixed and not sampler.partial,
         unbiased=fixed,
-        collapsed_at=state.collapsed_at,
+        collapsed_at=or_merged(collapsed_or_dwindled(state), state.ancestry),
     )

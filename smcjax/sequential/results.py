@@ -16,18 +16,23 @@ from smcjax.core.options import Generator
 from smcjax.core.printing import Printable, Summary
 from smcjax.core.pytrees import pytree, static
 from smcjax.core.status import Checked, Status
-from smcjax.core.tally import failure_value
-from smcjax.sequential.records import Feature, History, features
+from smcjax.core.tally import Tally, failure_value
+from smcjax.sequential.records import Feature, History, features, longest_lag
 from smcjax.sequential.streams import Propagator
-from smcjax.weights.collapse import Weighted
+from smcjax.weights.collapse import Weighted, few_ancestors, few_values, has_collapsed
+from smcjax.weights.copies import few_valued_part
 from smcjax.weights.summaries import weighted_mean
 
 if TYPE_CHECKING:
-    from smcjax.sequential.rejection import RejectionState
+    from smcjax.sequential.rejection_state import RejectionState
     from smcjax.sequential.state import FilterState
 
 # With fewer effective streams, uneven weights hide their own variance.
 _LEAST_ESS_FOR_ERRORS = 50
+MORE_CHECKPOINTS = (
+    "Hold checkpoints more often or with higher thresholds, use more streams, or check the "
+    "parameters against the data. On a long series, use partial=True."
+)
 
 
 class Start(Protocol):
@@ -133,6 +138,19 @@ class StepInfo(NamedTuple):
     record: PyTree
 
 
+def unless_failed(tally: Tally, info: StepInfo) -> StepInfo:
+    """What an online step reports: once the run has failed, no number that could be believed."""
+
+    def blank(leaf: jax.Array) -> jax.Array:
+        is_real = jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+        return jnp.where(tally.ok, leaf, jnp.nan) if is_real else leaf
+
+    increment = jnp.where(tally.ok, info.log_likelihood_increment, failure_value(tally.status))
+    return info._replace(
+        log_likelihood_increment=increment, record=jax.tree.map(blank, info.record)
+    )
+
+
 @pytree
 class Result(Weighted, Printable):
     """The fields that every sequential sampler returns.
@@ -148,7 +166,8 @@ class Result(Weighted, Printable):
         records: What `record` asked for, with time first.
         status: A `Status`, as an integer.
         failed_at: The t of the first failed step, or -1.
-        collapsed_at: The first t at which a few particles carried all the weight, or -1.
+        collapsed_at: The first t at which a reported number rests on a few particles, or -1.
+        lag: The longest lag of the `delayed` records, or 0.
         unbiased: Whether the estimate of p(y) is known to be unbiased, as `pmmh` requires.
     """
 
@@ -161,6 +180,8 @@ class Result(Weighted, Printable):
     records: PyTree
     status: Scalar
     failed_at: Scalar
+    _: KW_ONLY
+    lag: int = static(default=0)
 
     @property
     def cv2(self) -> jax.Array:
@@ -182,6 +203,20 @@ class Result(Weighted, Printable):
             "log likelihood": f"{self.log_likelihood:.3f}{self._error_text()}",
             "ESS": f"{ess[-1]:.1f} at the end, {ess.min():.1f} at the least",
         } | self._health()
+
+    def _collapse_cause(self, step: int) -> str:
+        """Even weights at that step point to copies or ancestors, as the first such run shows."""
+        member = tuple(np.argwhere(np.asarray(self.collapsed_at) == step)[0])
+        ess, log_weights = np.asarray(self.ess)[member], np.asarray(self.log_weights)[member]
+        row = step - (int(np.asarray(self.seen)[member]) - len(ess))
+        if has_collapsed(ess[row], len(log_weights)):
+            return super()._collapse_cause(step)
+        particles = jax.tree.map(lambda leaf: leaf[member] if member else leaf, self.particles)
+        part = few_valued_part(particles, log_weights)
+        causes = ([few_values(part)] if part else []) + (
+            [few_ancestors(self.lag)] if self.lag else []
+        )
+        return " Or else ".join(causes) or super()._collapse_cause(step)
 
     def _error(self) -> jax.Array | None:
         """The error of the log likelihood, if this run has one."""
@@ -221,6 +256,7 @@ def common_fields(
         "records": propagator.record.finish(steps.record, last, state.streams.memory),
         "status": state.status,
         "failed_at": state.failed_at,
+        "lag": longest_lag(propagator.record),
     }
 
 
@@ -347,10 +383,7 @@ class RejectionResult(Result):
         return Weighted._doubts(self) if is_few else super()._doubts()
 
     def _remedy(self, step: int) -> str:
-        return (
-            "Hold checkpoints more often or with higher thresholds, use more streams, or check the "
-            "parameters against the data. On a long series, use partial=True."
-        )
+        return MORE_CHECKPOINTS
 
     def _require_independent(self) -> None:
         if not self.independent:

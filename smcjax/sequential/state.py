@@ -1,7 +1,7 @@
 """What the filter's stages pass on: its state between two observations, and a step's population."""
 
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,30 @@ from smcjax.core.annotations import Indices, Key, LogWeights, Particles, PyTree,
 from smcjax.core.inputs import as_key
 from smcjax.core.keys import draw_seeds, key_at
 from smcjax.core.printing import Printable, Summary, shapes
-from smcjax.core.pytrees import pytree, take
+from smcjax.core.pytrees import pytree, static, take
 from smcjax.core.status import Status
 from smcjax.core.tally import Tallied
+from smcjax.sequential.ancestry import Ancestry
 from smcjax.sequential.genealogy import Genealogy
 from smcjax.sequential.streams import Streams
-from smcjax.weights.collapse import Weighted
+from smcjax.weights.collapse import Weighted, few_ancestors, few_values, has_collapsed
+from smcjax.weights.copies import few_valued_part, may_have_dwindled
 from smcjax.weights.summaries import summarise, tangent_only
+
+if TYPE_CHECKING:
+    from smcjax.sequential.rejection_state import RejectionState
 
 # The rows of `FilterState.seeds`.
 START, EXTEND, SELECT = range(3)
+
+
+def hidden_cause(state: "FilterState | RejectionState", step: int) -> str | None:
+    """Why one online state has collapsed at this step, if it was by its copies or ancestors."""
+    if state.ancestry is not None and state.ancestry.merged_at == step:
+        return few_ancestors(len(state.ancestry.parents))
+    if state.trail is not None and may_have_dwindled(state.trail, state.seen - 1):
+        return few_values(few_valued_part(state.particles, state.log_weights))
+    return None
 
 
 class Population(NamedTuple):
@@ -88,6 +102,11 @@ class FilterState(Tallied, Weighted, Printable):
     genealogy: Genealogy | None
     # The first values seen online, from which a model that has `recentred` chooses its origin.
     anchor: jax.Array | None = None
+    # What is followed of copies and of ancestors, to see the collapses that the ESS does not show.
+    trail: jax.Array | None = None
+    ancestry: Ancestry | None = None
+    # Whether the user steps it, and so takes each state for an answer.
+    is_online: bool = static(default=False)
 
     @property
     def particles(self) -> Particles:
@@ -101,7 +120,10 @@ class FilterState(Tallied, Weighted, Printable):
 
     @property
     def log_weights(self) -> LogWeights:
-        return jax.nn.log_softmax(self.relative_log_weights)
+        log_weights = jax.nn.log_softmax(self.relative_log_weights)
+        if not self.is_online:
+            return log_weights
+        return jnp.where(self.tally.ok[..., None], log_weights, jnp.nan)
 
     @property
     def log_likelihood_error(self) -> Scalar | None:
@@ -154,6 +176,10 @@ class FilterState(Tallied, Weighted, Printable):
             # The ratio is 1, but its derivative is what makes the gradient estimate the score.
             log_weights = tangent_only(take(self.raw_log_weights, ancestors) - self.log_mean)
         return take(self.streams, ancestors), log_weights
+
+    def _collapse_cause(self, step: int) -> str:
+        is_even = not self.seen.ndim and not has_collapsed(self.ess, len(self.raw_log_weights))
+        return (is_even and hidden_cause(self, step)) or super()._collapse_cause(step)
 
     def _summary(self) -> Summary:
         count = self.raw_log_weights.shape[-1]

@@ -7,55 +7,59 @@ sample whose weight sits on one particle looks the same whether it is off by 1 o
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
 
-from smcjax.core.annotations import LogWeights, Particles
 from smcjax.core.errors import CollapseWarning, RunWarning
 from smcjax.core.inputs import concrete
 from smcjax.core.status import Checked, Status
-from smcjax.weights.reductions import totals
 
 _LEAST_ESS = 5
 # Fewer particles than this often have an ESS below 5 by chance, so their limit falls towards 1.
 _ENOUGH_PARTICLES = 200
 # Among fewer still, one particle takes all the weight now and then under any model.
 _FEWEST_PARTICLES = 10
-_NUM_PROBES = 4
+
+
+def can_collapse(num_particles: int) -> bool:
+    """Whether so many particles are checked at all."""
+    return num_particles >= _FEWEST_PARTICLES
 
 
 def has_collapsed(ess: jax.Array, num_particles: int) -> jax.Array:
     """Whether so small an effective sample size is a collapse. Zero is a failure instead."""
     limit = 1 + (_LEAST_ESS - 1) * min(num_particles / _ENOUGH_PARTICLES, 1) ** 2
-    return (ess > 0) & (ess < limit) & (num_particles >= _FEWEST_PARTICLES)
-
-
-def has_dwindled(first: Particles, last: Particles, log_weights: LogWeights) -> jax.Array:
-    """Whether a part of the state that never moves is down to a few of its first draws.
-
-    Resampling evens out the weights of the copies, so that the ESS shows nothing of it. The
-    weights have a mean of 1.
-    """
-    count, weights = len(log_weights), jnp.exp(lax.stop_gradient(log_weights))
-    probes = np.linspace(0, count - 1, 2 * _NUM_PROBES + 1).astype(int)[1::2]
-
-    def dwindled(old: jax.Array, new: jax.Array) -> jax.Array:
-        old, new = old.reshape(count, -1).T, new.reshape(count, -1).T
-        values = new[:, probes, None]
-        copies = jnp.where(new[:, None] == values, weights[None, None], 0)
-        draws, shares = totals(old[:, None] == values, copies)
-        was_one_draw = jnp.all(draws == 1, axis=-1)
-        return jnp.any(was_one_draw & has_collapsed(count / jnp.mean(shares, axis=-1), count))
-
-    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(last), strict=True)
-    real = [pair for pair in pairs if jnp.issubdtype(pair[0].dtype, jnp.floating) and pair[0].size]
-    return jnp.any(jnp.array([dwindled(*pair) for pair in real], bool))
+    return (ess > 0) & (ess < limit) & can_collapse(num_particles)
 
 
 def first_collapse(collapsed_at: ArrayLike, collapsed: jax.Array, t: ArrayLike) -> jax.Array:
     """Update `collapsed_at` with the verdict on step `t`; the first collapse stays."""
     collapsed_at = jnp.asarray(collapsed_at, jnp.int32)
     return jnp.where((collapsed_at < 0) & collapsed, jnp.asarray(t, jnp.int32), collapsed_at)
+
+
+def earlier(step: jax.Array, other: jax.Array) -> jax.Array:
+    """The earlier of two steps of collapse, of which -1 is none."""
+    return jnp.where((step < 0) | ((other >= 0) & (other < step)), other, step)
+
+
+def few_values(part: str | None) -> str:
+    """The cause and the remedy where copies of a part with no noise have taken over."""
+    return (
+        f"resampling has left only a few distinct values of {part or 'a part of the state'}. No "
+        "noise parts the copies, so the ESS does not show it, and the likelihood and the states "
+        "may be far off. Add noise to the transition, or move the copies with smcjax.with_moves. "
+        "A constant is better estimated by smcjax.pmmh or smcjax.smc2. More particles only put it "
+        "off."
+    )
+
+
+def few_ancestors(lag: int) -> str:
+    """The cause and the remedy where a delayed record rests on a few particles."""
+    return (
+        f"the particles of {lag} steps later descend from only a few distinct ancestors, so the "
+        f"record of delayed({lag}) has far too little spread. Use a shorter lag, more particles or "
+        "smcjax.smooth, and check the observations there for an outlier."
+    )
 
 
 class Weighted(Checked):
@@ -79,12 +83,13 @@ class Weighted(Checked):
         where = f"at step {step}"
         if steps.ndim:
             where = f"in {np.count_nonzero(steps >= 0)} of {steps.size} runs, first {where}"
-        return [
-            CollapseWarning(
-                f"The weights collapsed {where}: a few particles carried them all, so the "
-                f"likelihood and the states may be far off. {self._remedy(step)}"
-            )
-        ]
+        return [CollapseWarning(f"The weights collapsed {where}: {self._collapse_cause(step)}")]
+
+    def _collapse_cause(self, step: int) -> str:
+        return (
+            "a few particles carried them all, so the likelihood and the states may be far off. "
+            f"{self._remedy(step)}"
+        )
 
     def _remedy(self, step: int) -> str:
         if step == 0:
@@ -95,7 +100,8 @@ class Weighted(Checked):
         return (
             "Check that observation for an outlier, and the parameters and units against the "
             "data. Otherwise use more particles, resample more often, or use smcjax.guided. A part "
-            "of the state that never moves needs smcjax.with_moves."
+            "of the state that has no noise dwindles to a few distinct values, and needs some, or "
+            "smcjax.with_moves."
         )
 
     def _health(self) -> dict[str, str]:

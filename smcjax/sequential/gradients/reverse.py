@@ -23,11 +23,12 @@ from jax import lax
 from smcjax.core.inputs import PyTree
 from smcjax.core.loop import Keep, repeat
 from smcjax.core.pytrees import select, take
-from smcjax.sequential.engine import Engine, noting_dwindling
+from smcjax.sequential.engine import Engine
 from smcjax.sequential.gradients.estimators import Replay
 from smcjax.sequential.records import history
 from smcjax.sequential.state import EXTEND, START, FilterState
 from smcjax.sequential.streams import Streams
+from smcjax.sequential.watch import noting_dwindling, watched
 from smcjax.weights.truncation import log_increments
 
 Build: TypeAlias = Callable[[PyTree], Engine]
@@ -64,7 +65,7 @@ def filter_and_score(
     engine = dataclasses.replace(
         engine, sampler=dataclasses.replace(engine.sampler, propagator=recording)
     )
-    length, first_state = engine.prepared.length, engine.init(key)
+    length, first_state = engine.prepared.length, watched(recording, engine.init(key))
 
     def step(state: FilterState) -> tuple[FilterState, _Row]:
         after, info = engine.step(state, state.seen)
@@ -114,7 +115,7 @@ def filter_and_score(
     saved, _, adjoint = lax.fori_loop(jnp.int32(0), jnp.int32(2 * last + 1), visit, carry)
     score = _through_start(build, params, first_state.seeds[START], adjoint)
     last_state = jax.tree.map(lambda rows: rows[-1], saved)
-    return noting_dwindling(recording, first_state.streams, last_state), score
+    return noting_dwindling(recording, last_state), score
 
 
 def _at_the_end(params: PyTree, state: FilterState) -> _Adjoint:

@@ -1,0 +1,47 @@
+"""What an online sampler keeps between calls from Python, so that they cost little."""
+
+import dataclasses
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax.core.annotations import PyTree
+from smcjax.core.partition import Packed, partition
+
+_KEPT = "_kept"
+
+
+@dataclasses.dataclass
+class Kept:
+    """A sampler that is flattened and on the device, until a field of its model is set anew."""
+
+    fields: list
+    packed: Packed
+    calls: int = 0
+    is_coarse: bool = False
+    last_row: PyTree = None
+
+    @classmethod
+    def of(cls, sampler: Any) -> "Kept":
+        fields = [jax.config.jax_enable_x64, *jax.tree.leaves(vars(sampler.propagator)["system"])]  # type: ignore[attr-defined]
+        kept = vars(sampler).get(_KEPT)
+        known = () if kept is None else kept.fields
+        if kept is None or len(known) != len(fields) or not all(map(operator.is_, known, fields)):
+            numbers, skeleton = partition(sampler)
+            with jax.ensure_compile_time_eval():
+                numbers = [jnp.asarray(x) if np.isscalar(x) else x for x in numbers]
+            kept = vars(sampler)[_KEPT] = cls(fields, Packed(numbers, skeleton))
+        return kept
+
+    def is_check_due(self) -> bool:
+        """At calls 1, 2, 4, 8 and so on: the check of precision is made on the host."""
+        self.calls += 1
+        return not self.is_coarse and self.calls.bit_count() == 1
+
+
+def without_kept(sampler: Any) -> dict[str, Any]:
+    """A sampler's fields, for a pickle."""
+    return {name: value for name, value in vars(sampler).items() if name != _KEPT}
