@@ -22,6 +22,7 @@ class Kept:
     packed: Packed
     calls: int = 0
     is_coarse: bool = False
+    first_rows: list = dataclasses.field(default_factory=list)
     last_row: PyTree = None
 
     @classmethod
@@ -35,11 +36,6 @@ class Kept:
                 numbers = [jnp.asarray(x) if np.isscalar(x) else x for x in numbers]
             kept = vars(sampler)[_KEPT] = cls(fields, Packed(numbers, skeleton))
         return kept
-
-    def is_check_due(self) -> bool:
-        """At calls 1, 2, 4, 8 and so on: the check of precision is made on the host."""
-        self.calls += 1
-        return not self.is_coarse and self.calls.bit_count() == 1
 
 
 def without_kept(sampler: Any) -> dict[str, Any]:

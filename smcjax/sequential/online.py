@@ -4,14 +4,14 @@ import copy
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from smcjax.core.annotations import Key, PyTree
-from smcjax.core.inputs import checked_observation, concrete, rounded_off
+from smcjax.core.inputs import as_series, checked_observation, concrete, rounded_off
 from smcjax.core.partition import Packed
 from smcjax.core.pytrees import take
 from smcjax.core.status import warn_of_step
@@ -31,6 +31,7 @@ from smcjax.sequential.watch import watched
 if TYPE_CHECKING:
     from smcjax.sequential.filter import ParticleFilter
 
+_NUM_FIRST_ROWS = 4
 _HOW_TO_SKIP = (
     "If this observation is a bad reading, skip it: go on from the state before this step, which "
     "is unchanged, with step(state, None)."
@@ -53,20 +54,58 @@ def step(
     kept = None if isinstance(state.seen, jax.core.Tracer) else Kept.of(sampler)
     if y is None:
         y = _missing_row(sampler, state, None if kept is None else kept.last_row)
-    row, remainder = checked_observation(y), None if state.anchor is None else rounded_off(y)
+    row = checked_observation(y)
     packed = Packed.of(sampler) if kept is None else kept.packed
-    after, info, limit = _step(packed, state, row, remainder, control)
+    after, info, limit = _step(packed, state, _sent(y, row, state.anchor is not None), control)
+    # Each array that a compiled call returns costs time, so it leaves out those that we have.
+    vars(after).update(seeds=state.seeds, ess=info.ess)
     if limit.coverage.horizon is not None and (seen := concrete(state.seen)) is not None:
         limit.coverage.require(int(seen) + 1)
-    is_due = kept is not None and state.anchor is None and kept.is_check_due()
-    if kept is not None and is_due and has_stalled(state.particles, after.particles):
-        system = _controlled(sampler.propagator.system, control)
-        rows = jax.tree.map(lambda leaf: leaf[None], row)
-        kept.is_coarse = warn_if_too_coarse(system, rows, after.particles, after.seen)
     if kept is not None:
         kept.last_row = row
+        if state.anchor is None and not kept.is_coarse:
+            kept.is_coarse = _is_too_coarse(sampler, kept, state, after, y, control)
     warn_of_step(state, after, _HOW_TO_SKIP)
     return after, info
+
+
+class _Number(NamedTuple):
+    """A number and what rounding takes from it, as one array: each transfer costs time."""
+
+    parts: np.ndarray | jax.Array
+
+
+def _sent(y: PyTree, row: PyTree, keeps_remainder: bool) -> Data | _Number:
+    """One observation as the compiled step takes it fastest."""
+    if isinstance(y, float):
+        kind = np.float64 if jax.config.jax_enable_x64 else np.float32  # type: ignore[attr-defined]
+        return (
+            _Number(np.array((y, rounded_off(y)), kind))
+            if keeps_remainder
+            else Data(np.array(y, kind))
+        )
+    return Data(row, rounded_off(y) if keeps_remainder and not isinstance(y, jax.Array) else None)
+
+
+def _is_too_coarse(
+    sampler: "ParticleFilter",
+    kept: Kept,
+    state: FilterState,
+    after: FilterState,
+    y: PyTree,
+    control: Mapping[str, PyTree] | None,
+) -> bool:
+    """At calls 1, 2, 4, 8 and so on, warn if float32 rounds away the steps of the model or data."""
+    kept.calls += 1
+    if kept.calls <= _NUM_FIRST_ROWS and isinstance(y, float | np.ndarray):
+        kept.first_rows.append(np.array(y))
+        if [row.shape for row in kept.first_rows] == [np.shape(y)] * _NUM_FIRST_ROWS:
+            as_series(np.stack(kept.first_rows))  # it warns of a series too far from zero
+    if kept.calls.bit_count() > 1 or not has_stalled(state.particles, after.particles):
+        return False
+    system = _controlled(sampler.propagator.system, control)
+    rows = jax.tree.map(lambda leaf: leaf[None], kept.last_row)
+    return warn_if_too_coarse(system, rows, after.particles, after.seen)
 
 
 def _missing_row(sampler: "ParticleFilter", state: FilterState, like: PyTree) -> PyTree:
@@ -79,8 +118,7 @@ def _missing_row(sampler: "ParticleFilter", state: FilterState, like: PyTree) ->
         )
 
     def blank(leaf: jax.Array) -> np.ndarray:
-        is_real = jnp.issubdtype(leaf.dtype, jnp.inexact)
-        return np.full(leaf.shape, np.nan, leaf.dtype if is_real else float)
+        return np.full(leaf.shape, np.nan, complex if leaf.dtype.kind == "c" else float)[()]
 
     return np.nan if like is None else jax.tree.map(blank, like)
 
@@ -102,19 +140,15 @@ def _first_state(sampler: "ParticleFilter", key: Key, start: WeightedStreams | N
 
 @jax.jit
 def _step(
-    packed: Packed,
-    state: FilterState,
-    y: PyTree,
-    remainder: PyTree,
-    control: Mapping[str, PyTree] | None,
+    packed: Packed, state: FilterState, sent: Data | _Number, control: Mapping[str, PyTree] | None
 ) -> tuple[FilterState, StepInfo, _Limit]:
-    sampler, row = packed.unpack(), Data(y, remainder)
+    sampler, row = packed.unpack(), Data(*sent.parts) if isinstance(sent, _Number) else sent
     propagator = replace(sampler.propagator, system=_controlled(sampler.propagator.system, control))
     propagator, coverage = ready_for(propagator, state, row, f"{type(sampler).__name__}.step")
     if propagator.promoted(state.particles) is not state.particles:
         state = replace(state, streams=propagator.resume(state.particles))
-    state, info = through_stages(replace(sampler, propagator=propagator), state, y)
-    return state, info, _Limit(coverage)
+    state, info = through_stages(replace(sampler, propagator=propagator), state, row.y)
+    return replace(state, seeds=None, ess=None), info, _Limit(coverage)  # type: ignore[arg-type]
 
 
 def _controlled(system: DynamicSystem, control: Mapping[str, PyTree] | None) -> DynamicSystem:

@@ -81,7 +81,9 @@ def as_streams(name: str, given: Start) -> WeightedStreams:
     if isinstance(given, Checked):
         if concrete(given.status) is not None:
             given.check()
-        log_weights = jnp.where(given.status == Status.OK, log_weights, failure_value(given.status))
+        else:
+            failure = failure_value(given.status)
+            log_weights = jnp.where(given.status == Status.OK, log_weights, failure)
     return WeightedStreams(particles, log_weights, given.seen)
 
 

@@ -78,9 +78,13 @@ def followed(
 
     before = [row(old, i if ancestors is None else ancestors[i]) for i in probes]
     after = [row(new, i) for i in probes]
-    old_gap, gap, move = _least_gap(before[:-1]), _least_gap(after[:-1]), abs(after[0] - before[0])
-    parts_or_joins = (before[0] == before[-1]) != (after[0] == after[-1])
-    parts_or_joins |= (old_gap == 0) != (gap == 0)
+    pairs = list(itertools.combinations(range(_NUM_PROBES), 2))
+    gap = functools.reduce(lax.min, (lax.abs(lax.sub(after[i], after[j])) for i, j in pairs))
+    changes = (
+        lax.ne(lax.eq(before[i], before[j]), lax.eq(after[i], after[j]))
+        for i, j in [*pairs, (0, -1)]
+    )
+    parts_or_joins, move = functools.reduce(lax.bitwise_or, changes), abs(after[0] - before[0])
     rows = Trail(
         jnp.where(parts_or_joins, 0, known.spread),
         jnp.where(gap > 0, gap, known.gap),
@@ -142,11 +146,6 @@ def few_valued_part(particles: Particles, log_weights: LogWeights) -> str | None
 
 def _probes(count: int) -> list[int]:
     return [(2 * i + 1) * count // (2 * _NUM_PROBES) for i in range(_NUM_PROBES)]
-
-
-def _least_gap(rows: list[jax.Array]) -> jax.Array:
-    gaps = (lax.abs(lax.sub(a, b)) for a, b in itertools.combinations(rows, 2))
-    return functools.reduce(lax.min, gaps)
 
 
 def _is_real(leaf: jax.Array) -> bool:

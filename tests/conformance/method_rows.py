@@ -76,7 +76,6 @@ METHODS = [
         lambda key, p, **o: calls.online(smcjax.ParticleFilter.of(p.model, N, **o), key, p.y),
         calls.read_filter,
         _twin_of("particle_filter") | NO_PROGRESS,
-        is_online=True,
     ),
     Method(
         "ParticleFilter:own_stages",
@@ -114,7 +113,6 @@ METHODS = [
         | NO_GRADIENT
         | {"collapse": Warned(f"at step {ROW + 1}")},
         is_costly=True,
-        is_online=True,
     ),
     Method(
         "replay_paths",
@@ -140,7 +138,6 @@ METHODS = [
         ),
         calls.read_filter,
         _twin_of("local_monte_carlo") | NO_PROGRESS,
-        is_online=True,
     ),
     Method(
         "smooth",
