@@ -70,7 +70,8 @@ def condition(
     residual, matrix, noise_root, count = seen_part(y, matrix, covariance, mean)
     size = len(residual)
     zeros = jnp.zeros((len(mean), size))
-    joint = triangularise(jnp.block([[noise_root, matmul(matrix, root)], [zeros, root]]))
+    blocks = [[noise_root, product(matrix, root)], [zeros, root]]
+    joint = triangularise(jnp.block(blocks), graded=True)
     spread, gain, posterior_root = joint[:size, :size], joint[size:, :size], joint[size:, size:]
     whitener = invert_lower(spread)
     whitened = matvec(whitener, residual)
@@ -84,6 +85,23 @@ def condition(
     density = jnp.where(is_impossible, -jnp.inf, density)
     mean = mean + matvec(gain, whitened)
     return Conditioned(mean, posterior_root, density, residual, whitener, matmul(gain, whitener))
+
+
+def product(matrix: jax.Array, root: jax.Array) -> jax.Array:
+    """matrix root, less any entry that has cancelled to rounding.
+
+    Such an entry in a vague column would say that y depends on what it cannot see.
+    """
+    whole = matmul(matrix, root)
+    if matrix.shape[-1] == 1:
+        return whole
+    value, sizes = lax.stop_gradient((whole, matmul(abs(matrix), abs(root))))
+    return whole - jnp.where(abs(value) <= rounding(whole.dtype) / 8 * sizes, value, 0.0)
+
+
+def predicted_root(transition: jax.Array, root: jax.Array, noise_root: jax.Array) -> jax.Array:
+    """The root of the state's covariance one step later."""
+    return triangularise(jnp.hstack([product(transition, root), noise_root]), graded=True)
 
 
 def rounding(dtype: jnp.dtype) -> float:

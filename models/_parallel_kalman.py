@@ -101,14 +101,14 @@ def _run(model: "LinearGaussian", y: jax.Array, missed: jax.Array, added: jax.Ar
 
     # The law of each state before its observation, in the same three parts.
     centres = after(mean, _matvec(transition, law.mean[:-1]) + offset[None])
-    reach = _matmul(designs, after(root, _matmul(transition, law.response[:-1])))
+    reach = jax.vmap(gaussian.product)(designs, after(root, _matmul(transition, law.response[:-1])))
     weights = after(zeros, law.weights[:-1])
     blur = noises + after(
         0 * missed, _matmul(_matmul(transition, law.covariance[:-1]), transition.T)
     )
     given_start = _matmul(_matmul(designs, blur), designs.mT) + _matmul(roots, roots.mT)
     spread = jnp.concatenate([jax.vmap(cholesky)(given_start), reach], axis=2)
-    spread = jax.vmap(triangularise)(spread)
+    spread = jax.vmap(functools.partial(triangularise, graded=True))(spread)
     pivots = jnp.diagonal(spread, axis1=1, axis2=2)
     residuals = values - _matvec(designs, centres) - _matvec(reach, weights)
     rounding = _ROUNDINGS / 4 * float(jnp.finfo(y.dtype).eps)

@@ -271,8 +271,7 @@ def _smooth(
 
 def _predicted(linear: LinearGaussian, mean: jax.Array, root: jax.Array) -> tuple[jax.Array, ...]:
     mean, noise = linear._transition(mean)
-    moved = linalg.matmul(gaussian.as_matrix(linear.transition_matrix), root)
-    return mean, linalg.triangularise(jnp.hstack([moved, noise]))
+    return mean, gaussian.predicted_root(gaussian.as_matrix(linear.transition_matrix), root, noise)
 
 
 def _take(tree: Any, index: jax.Array) -> Any:

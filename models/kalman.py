@@ -12,7 +12,7 @@ from jax import lax
 from jax.typing import ArrayLike
 
 import smcjax
-from smcjax.linalg import cholesky, dot, matmul, matvec, triangularise
+from smcjax.linalg import cholesky, dot, matmul, matvec
 from smcjax.models import _gaussian as gaussian
 from smcjax.models._checks import known, oldest_first, require
 from smcjax.models._gaussian import as_matrix
@@ -168,7 +168,7 @@ def _recursion(model: "LinearGaussian", y: jax.Array, for_derivatives: bool) -> 
             step, missed = _with_missed(step, missed, y, *model._observation())
         covariance = matmul(step.root, step.root.T) + missed
         mean, noise_root = model._transition(step.mean)
-        root = triangularise(jnp.hstack([matmul(transition, step.root), noise_root]))
+        root = gaussian.predicted_root(transition, step.root, noise_root)
         if for_derivatives:
             missed = _sandwich(transition, missed) + _missed_by_root(model.transition_covariance)
         return (mean, root, missed), (step.log_density, step.mean, covariance)

@@ -91,7 +91,7 @@ def cholesky(matrix: jax.Array, min_pivot: float | None = None) -> jax.Array:
 
     def eliminate(rest: jax.Array, j: jax.Array) -> tuple[jax.Array, jax.Array]:
         square = rest[j, j] if min_pivot is None else jnp.maximum(rest[j, j], min_pivot)
-        vanishes = (jnp.abs(square) <= tolerance[j]) & (min_pivot is None)
+        vanishes = _is_within(jnp.abs(square), tolerance[j]) & (min_pivot is None)
         pivot = jnp.sqrt(jnp.where(vanishes, 1.0, square))
         column = jnp.where(rows == j, pivot, rest[:, j] / pivot)
         column = jnp.where(vanishes | (rows < j), 0.0, column)
@@ -106,7 +106,7 @@ def semidefinite_root(matrix: jax.Array) -> jax.Array:
     tolerance = 8 * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diag(matrix))
 
     def eliminate(rest: jax.Array, j: jax.Array) -> tuple[jax.Array, jax.Array]:
-        vanishes = rest[j, j] <= tolerance[j]
+        vanishes = _is_within(rest[j, j], tolerance[j])
         column = rest[:, j] * lax.rsqrt(jnp.where(vanishes, 1.0, rest[j, j]))
         # No entry of a root can exceed the deviation that is left in its row.
         limit = lax.stop_gradient(jnp.sqrt(jnp.maximum(jnp.diag(rest), 0) + tolerance))
@@ -118,21 +118,28 @@ def semidefinite_root(matrix: jax.Array) -> jax.Array:
     return _sweep(eliminate, matrix, size).T
 
 
-def triangularise(factor: jax.Array) -> jax.Array:
+def triangularise(factor: jax.Array, *, graded: bool = False) -> jax.Array:
     """A square, lower triangular L with L Lᵀ = factor factorᵀ, by modified Gram-Schmidt.
 
     A row that is a combination of earlier rows, to within rounding, leaves a zero column. Unlike
     a library QR, this has finite gradients where the rank is deficient.
 
+    With `graded`, the columns may be of any sizes, such as a vague prior's beside a sharp
+    observation's, and each keeps its own digits. That takes about twice the work.
+
     >>> triangularise(jnp.array([[3.0, 4.0]])).round(3).tolist()
     [[5.0]]
+    >>> triangularise(jnp.array([[1e9, 1.0], [1e9, 0.0]]), graded=True)[1, 1].round(3).tolist()
+    1.0
     """
     size = len(factor)
+    if graded and size > 1:
+        return _reflect_to_lower(factor)
     tolerance = (4 * jnp.finfo(factor.dtype).eps) ** 2 * dot(factor, factor)
 
     def project_out(rows: jax.Array, j: jax.Array) -> tuple[jax.Array, jax.Array]:
         square = dot(rows[j], rows[j])
-        vanishes = square <= tolerance[j]
+        vanishes = _is_within(square, tolerance[j])
         direction = jnp.where(vanishes, 0.0, rows[j] / jnp.sqrt(jnp.where(vanishes, 1.0, square)))
         column = jnp.where(jnp.arange(size, dtype=jnp.int32) < j, 0.0, dot(rows, direction))
         return rows - jnp.outer(column, direction), column
@@ -149,7 +156,7 @@ def invert_lower(root: jax.Array) -> jax.Array:
     size = len(root)
 
     def substitute(rest: jax.Array, j: jax.Array) -> tuple[jax.Array, jax.Array]:
-        vanishes = root[j, j] == 0
+        vanishes = lax.stop_gradient(root[j, j]) == 0
         row = jnp.where(vanishes, 0.0, rest[j] / jnp.where(vanishes, 1.0, root[j, j]))
         return rest - jnp.outer(root[:, j], row), row
 
@@ -188,6 +195,39 @@ def sweep(step: Callable, carry: PyTree, inputs: Array) -> tuple[PyTree, PyTree]
         carry, output = step(carry, item)
         outputs.append(output)
     return carry, jax.tree.map(lambda *rows: jnp.stack(rows), *outputs)
+
+
+def _reflect_to_lower(factor: jax.Array) -> jax.Array:
+    """Householder's reflections, each onto the largest entry of its row (Powell and Reid, 1969).
+
+    That column is used up, and so leaves no rounding of its own size in the others.
+    """
+    size, width = factor.shape
+    limit = 4 * float(jnp.finfo(factor.dtype).eps)
+
+    def reflect(carry: tuple, j: jax.Array) -> tuple[tuple, jax.Array]:
+        rows, sizes = carry
+        square, row = dot(rows[j], rows[j]), lax.stop_gradient(rows[j])
+        vanishes = lax.stop_gradient(square) == 0
+        direction = jnp.where(vanishes, 0.0, rows[j] / jnp.sqrt(jnp.where(vanishes, 1.0, square)))
+        is_pivot = (jnp.arange(width) == jnp.argmax(jnp.abs(row))) & ~vanishes
+        sign, column = jnp.where(is_pivot, jnp.sign(row), 0.0), dot(rows, direction)
+        rest = rows - outer((column + dot(rows, sign)) / (1 + dot(direction, sign)), direction)
+        # What is left of an entry that has cancelled is rounding, which must not pass for rank.
+        reach = jnp.abs(lax.stop_gradient(direction))
+        sizes = jnp.maximum(sizes, outer(dot(jnp.abs(lax.stop_gradient(rows)), reach), reach))
+        value = lax.stop_gradient(rest)
+        rest -= jnp.where(jnp.abs(value) <= limit * sizes, value, 0.0)
+        column = jnp.where(jnp.arange(size, dtype=jnp.int32) < j, 0.0, column)
+        return (jnp.where(is_pivot[None], 0.0, rest), sizes), column
+
+    start = factor, jnp.abs(lax.stop_gradient(factor))
+    return sweep(jax.jit(reflect), start, np.arange(size, dtype=np.int32))[1].T
+
+
+def _is_within(value: jax.Array, tolerance: jax.Array) -> jax.Array:
+    """A test of rank, which is no jump of the result for a gradient to miss."""
+    return lax.stop_gradient(value) <= lax.stop_gradient(tolerance)
 
 
 def _same_rank(left: Array, right: Array) -> tuple[jax.Array, jax.Array]:
