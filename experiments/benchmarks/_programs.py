@@ -137,13 +137,15 @@ def _forecast(key: Key, x: jax.Array, y: jax.Array) -> PyTree:
 
 
 def _gaussian_passes(key: Key, x: jax.Array, y: jax.Array) -> PyTree:
-    return _passes(key, dglm.Model(dglm.Normal(x), dglm.trend(x, 0.0)), y)
+    model = dglm.Model(dglm.Normal(x), dglm.trend(x, 0.0))
+    filtered, later = _passes(key, model, y)
+    return filtered, later, dglm.forecast(key, model, filtered, 10)
 
 
 def _passes(key: Key, model: dglm.Model, y: jax.Array) -> PyTree:
-    filtered = dglm.forward_filter(model, y)
+    filtered = dglm.forward_filter(model, y, moments="solved")
     later = dglm.smooth(model, filtered), dglm.backward_sample(key, model, filtered)
-    return filtered, later, dglm.forecast(key, model, filtered, 10)
+    return filtered, later
 
 
 def _kalman(key: Key, x: jax.Array, y: jax.Array) -> PyTree:

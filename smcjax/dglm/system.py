@@ -63,7 +63,10 @@ class System(NamedTuple):
 
     def expected(self, earlier: jax.Array) -> jax.Array:
         """The mean of θ given θ'."""
-        return matvec(self.transition, earlier) + self.drift
+        moved = matvec(self.transition, earlier)
+        return moved + jnp.broadcast_to(
+            self.drift, jnp.broadcast_shapes(moved.shape, self.drift.shape)
+        )
 
     def varying(self) -> dict[str, jax.Array]:
         """The fields that have a time axis: scan over these, and `_replace` them at each step."""

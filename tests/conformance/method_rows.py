@@ -271,7 +271,6 @@ METHODS = [
         lambda state: calls.read_dglm_filter(state, state.mean, state.covariance),
         DGLM,
         repeats=8,
-        is_online=True,
     ),
     Method(
         "dglm.smooth",

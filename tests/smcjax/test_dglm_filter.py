@@ -112,6 +112,7 @@ HARD_COUNTS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The forward filter's approximation")
 @pytest.mark.parametrize("moments", ["solved", "approximate"])
 def test_hard_counts_give_a_finite_filter(moments, precision):
     for name, (family, y, vagueness) in HARD_COUNTS.items():

@@ -116,3 +116,28 @@ def assert_chain_mean(draws, expected, *, within):
     """Compare the mean of (chains, samples, ...) draws with its exact value, by batch means."""
     draws = np.asarray(draws, float)
     assert_mean(draws.reshape(40, -1, *draws.shape[2:]).mean(axis=1), expected, within=within)
+
+
+class Gridded(NamedTuple):
+    log_likelihood: float
+    means: np.ndarray
+    deviations: np.ndarray
+    grid: np.ndarray
+    next_weights: np.ndarray
+
+
+def grid_filter(log_density, y, variance, initial_mean=0.0, initial_variance=100.0, high=55.0):
+    """A random walk seen through `log_density(y, θ)`, with its far tails kept, for surprises."""
+    width = min(np.sqrt(variance) / 1.5, 0.03)
+    grid, reach = np.arange(-55, high, width), int(min(38 * np.sqrt(variance), 20) / width)
+    moves = width * stats.norm.pdf(width * np.arange(-reach, reach + 1), 0, np.sqrt(variance))
+    weights = width * stats.norm.pdf(grid, initial_mean, np.sqrt(initial_variance + variance))
+    rows, log_likelihood = [], 0.0
+    for value in y:
+        if not np.isnan(value):
+            weights = weights * np.exp(log_density(value, grid))
+            log_likelihood += np.log(weights.sum())
+        weights = weights / weights.sum()
+        rows.append([weights @ grid, np.sqrt(weights @ (grid - weights @ grid) ** 2)])
+        weights = np.convolve(weights, moves, "same")
+    return Gridded(log_likelihood, *np.transpose(rows), grid, weights)

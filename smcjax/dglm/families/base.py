@@ -85,7 +85,7 @@ class Family:
             step = (q * slope - shift) / (1 + q * curvature)
             trials = jnp.stack([shift + step * size for size in _STEP_SIZES])
             heights = jax.vmap(objective)(trials)
-            heights = jnp.where(jnp.isnan(heights), -jnp.inf, heights)
+            heights = jnp.where(heights < jnp.inf, heights, -jnp.inf)  # a density may overflow
             # Near the mode the heights differ by rounding alone, and the full step is right.
             best = jnp.where(heights[0] > heights.max(axis=0) - 1e-3, 0, heights.argmax(axis=0))
             return jnp.take_along_axis(trials, best[None], axis=0)[0]

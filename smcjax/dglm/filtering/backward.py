@@ -9,8 +9,9 @@ from smcjax.core.annotations import Key, PyTree
 from smcjax.core.inputs import as_key, concrete
 from smcjax.core.printing import Printable, Summary
 from smcjax.core.status import Status, warn_if_failed
-from smcjax.dglm.filtering.forward import Evidence, ForwardResult, state_table
+from smcjax.dglm.filtering.forward import ForwardResult
 from smcjax.dglm.filtering.passes import find_bias, find_gains, push_covariance, push_forward
+from smcjax.dglm.filtering.step import Evidence, state_table
 from smcjax.dglm.filtering.update import joint_root
 from smcjax.dglm.model import Model, require_model
 from smcjax.linalg import matmul, matvec

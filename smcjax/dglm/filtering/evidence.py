@@ -9,15 +9,15 @@ from smcjax.core.platforms import by_platform
 from smcjax.dglm.families.base import Family, fill_missing
 from smcjax.dglm.families.continuous import Normal
 from smcjax.dglm.filtering.centring import Centred
-from smcjax.dglm.filtering.forward import (
+from smcjax.dglm.filtering.passes import Sites, find_bias, find_gains
+from smcjax.dglm.filtering.series import over_series
+from smcjax.dglm.filtering.step import (
     Evidence,
     ForwardState,
     as_evidence,
     first_state,
     take_step,
 )
-from smcjax.dglm.filtering.passes import Sites, find_bias, find_gains
-from smcjax.dglm.filtering.series import over_series
 from smcjax.dglm.filtering.update import Matching, match_moments
 from smcjax.dglm.system import System
 from smcjax.dglm.transition import Dynamics, Transition
@@ -30,7 +30,8 @@ def gather_evidence(centred: Centred, y: jax.Array, moments: Matching) -> Eviden
         return _gather_scalar(centred, y, moments)
 
     def advance(state: ForwardState, y: tuple) -> tuple[ForwardState, Sites]:
-        return take_step(centred, moments, state, y)[::2]
+        step = take_step(centred, moments, state, y)
+        return step.state, step.sites
 
     last, sites = over_series(advance, centred, first_state(centred), (y, jnp.zeros_like(y)))
     return as_evidence(centred, sites, last)

@@ -13,14 +13,14 @@ from smcjax.core.platforms import by_platform
 from smcjax.core.pytrees import take
 from smcjax.core.status import Status
 from smcjax.dglm.families.base import fill_missing
-from smcjax.dglm.families.continuous import LogNormal, Normal
+from smcjax.dglm.families.continuous import Normal
 from smcjax.dglm.filtering.centring import Centred
-from smcjax.dglm.filtering.update import Belief
+from smcjax.dglm.filtering.update import Belief, is_gaussian
 from smcjax.linalg import Array, matmul, matvec
 from smcjax.linalg.scans import kalman_scan
 
 if TYPE_CHECKING:
-    from smcjax.dglm.filtering.forward import ForwardState
+    from smcjax.dglm.filtering.step import ForwardState
 
 
 def over_series(
@@ -31,7 +31,7 @@ def over_series(
     With Gaussian data, a GPU finds the state before each step by a parallel scan, and then takes
     all the steps at once. Any other family's update is not linear, and has to wait for the last.
     """
-    if type(centred.model.family) not in (Normal, LogNormal):
+    if not is_gaussian(centred.model.family):
         return lax.scan(step, first, y)
     step = jax.jit(step)
 

@@ -12,11 +12,16 @@ import jax.numpy as jnp
 from jax import lax
 
 from smcjax.dglm.families.base import Family
-from smcjax.dglm.families.continuous import Normal
+from smcjax.dglm.families.continuous import LogNormal, Normal
+from smcjax.dglm.families.tilted import expanded, tilt
 from smcjax.dglm.transition import Transition
 from smcjax.linalg import divide, dot, matvec, outer, semidefinite_root, triangularise
 
 Matching: TypeAlias = Literal["solved", "approximate", "linearised"]
+Method: TypeAlias = Literal["auto", Matching]
+Rule: TypeAlias = Literal["tilted", Method]
+
+VAGUE = 10.0  # a variance of a log or a logit that no two-sided observation leaves
 
 
 class Belief(NamedTuple):
@@ -35,6 +40,17 @@ class Belief(NamedTuple):
     def state_mean(self) -> jax.Array:
         return self.mean + matvec(self.response, self.weights)
 
+    def along(self, design: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """design · mean, what v adds to that, and the variance of design · θ."""
+        seen = self._seen(design)
+        variance = dot(seen, seen) + dot(matvec(self.covariance, design), design)
+        return dot(design, self.mean), dot(seen, self.weights), variance
+
+    @classmethod
+    def of(cls, mean: jax.Array, root: jax.Array) -> "Belief":
+        """N(mean, root rootᵀ), as the law of an initial state."""
+        return cls(mean, root, jnp.zeros_like(root), jnp.zeros_like(mean), root)
+
     def predict(self, transition: Transition, drift: jax.Array, noise: jax.Array) -> "Belief":
         """The belief one step later, where `noise` is W."""
         covariance = transition.push_covariance(self.covariance) + noise
@@ -46,7 +62,7 @@ class Belief(NamedTuple):
 
     def condition(self, design: jax.Array, precision: jax.Array, slope: jax.Array) -> "Belief":
         """Multiply by a Gaussian site in design · θ, whose log has this slope at the mean."""
-        cross, seen = matvec(self.covariance, design), matvec(self.response.T, design)
+        cross, seen = matvec(self.covariance, design), self._seen(design)
         variance = dot(cross, design)
         kept = 1 / (1 + precision * variance)
         precision, slope = kept * precision, kept * slope
@@ -58,6 +74,13 @@ class Belief(NamedTuple):
             covariance=(self.covariance - along) + kept * along,
         )
         return given_initial._learn_initial(seen, precision, slope)
+
+    def _seen(self, design: jax.Array) -> jax.Array:
+        """How design · θ responds to v."""
+        seen = matvec(self.response.T, design)
+        if len(seen) == 1:
+            return seen
+        return _less_rounding(seen, matvec(jnp.abs(self.response.T), jnp.abs(design)))
 
     def _learn_initial(self, seen: jax.Array, precision: jax.Array, slope: jax.Array) -> "Belief":
         """Take in a site in seen · v: reflect v so that the site is in one coordinate alone."""
@@ -78,7 +101,7 @@ class Belief(NamedTuple):
 
             def reflect(x: jax.Array) -> jax.Array:
                 along = jnp.where(matters, 2 * dot(x, normal) / dot(normal, normal), 0.0)
-                return x - outer(along[..., None], normal)[..., 0, :]
+                return _less_rounding(x - outer(along[..., None], normal)[..., 0, :], jnp.abs(x))
 
         scales = jnp.where(pivot, lax.rsqrt(1 + precision * length * length), 1.0)
         return self._replace(
@@ -86,6 +109,12 @@ class Belief(NamedTuple):
             weights=(reflect(self.weights) + jnp.where(pivot, length * slope, 0.0)) * scales,
             initial_response=reflect(self.initial_response) * scales[None],
         )
+
+
+def _less_rounding(values: jax.Array, sizes: jax.Array) -> jax.Array:
+    """Zero for what has cancelled to rounding, which would pass for a sight of a vague state."""
+    fixed, limits = lax.stop_gradient((values, 12 * jnp.finfo(values.dtype).eps * sizes))
+    return values - jnp.where(jnp.abs(fixed) <= limits, fixed, 0.0)
 
 
 def joint_root(response: jax.Array, covariance: jax.Array) -> jax.Array:
@@ -97,8 +126,18 @@ def joint_root(response: jax.Array, covariance: jax.Array) -> jax.Array:
     return jnp.vectorize(of_one, signature="(p,p),(p,p)->(p,p)")(response, covariance)
 
 
+def is_gaussian(family: Family) -> bool:
+    """Whether the family's update is exact."""
+    return type(family) in (Normal, LogNormal)
+
+
+def has_log_link(family: Family) -> bool:
+    """Whether η is a log or a logit with a conjugate prior, which makes a quick and good update."""
+    return family.negligible_variance() > 0 and type(family).update is not Family.update
+
+
 def match_site(
-    family: Family, y: jax.Array, base: jax.Array, f: jax.Array, q: jax.Array, moments: Matching
+    family: Family, y: jax.Array, base: jax.Array, f: jax.Array, q: jax.Array, moments: Rule
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The site that stands for y when η has the mean base + f and the variance q.
 
@@ -110,24 +149,34 @@ def match_site(
     if moments == "linearised":
         slope, precision = family.expand(y, base + f)
         return precision, slope + precision * f, match_moments(family, y, base + f, q, moments)[2]
-    ratio, kept, log_predictive = match_moments(family, y, base + f, q, moments)
-    precision = (1 - kept) / (kept * jnp.where(q > family.negligible_variance(), q, 1.0))
+    if moments == "tilted" or (
+        moments == "auto" and not is_gaussian(family) and not has_log_link(family)
+    ):
+        ratio, kept, precision, log_predictive = tilt(family, y, base + f, q)
+    else:
+        ratio, kept, log_predictive = match_moments(family, y, base + f, q, moments)
+        precision = (1 - kept) / (kept * jnp.where(q > family.negligible_variance(), q, 1.0))
     return precision, ratio / kept + precision * f, log_predictive
 
 
 def match_moments(
-    family: Family, y: jax.Array, f: jax.Array, q: jax.Array, moments: Matching
+    family: Family, y: jax.Array, f: jax.Array, q: jax.Array, moments: Rule
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """(f* - f) / q, q* / q and the predictive log density, when η has the moments f and q."""
     if moments == "linearised":
-        slope, curvature = family.expand(y, f)
-        kept = 1 / (1 + q * curvature)
-        log_integral = 0.5 * (q * kept * slope * slope - jnp.log1p(q * curvature))
-        return kept * slope, kept, family.log_density(y, f) + log_integral
+        ratio, kept, _, log_predictive = expanded(family, y, f, q)
+        return ratio, kept, log_predictive
     uncertain = q > family.negligible_variance()
     q = jnp.where(uncertain, q, 1.0)
-    shift, variance, log_predictive = family.update(y, f, q, moments == "solved")
-    log_density = family.log_density(y, jnp.where(uncertain, 0.5, f))
+    shift, variance, log_predictive = family.update(y, f, q, moments != "approximate")
+    at = jnp.where(uncertain, 0.5, f)
+    if moments == "auto" and has_log_link(family):
+        # A vague prior is the user's normal one, whose height at f* is not the conjugate's.
+        log_density = family.log_density(y, jnp.where(q > VAGUE, f + shift, at))
+        laplace = log_density + 0.5 * (jnp.log(variance / q) - shift**2 / q)
+        log_predictive = jnp.where(q > VAGUE, laplace, log_predictive)
+    else:
+        log_density = family.log_density(y, at)
     return (
         jnp.where(uncertain, shift / q, 0.0),
         jnp.where(uncertain, variance / q, 1.0),

@@ -1,7 +1,7 @@
 """The paper's samplers: a move of the path, then each parameter given the path."""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,6 @@ from jax import lax
 from smcjax.core.annotations import Key
 from smcjax.core.inputs import concrete, require_choice
 from smcjax.core.pytrees import pytree, static
-from smcjax.dglm.filtering.forward import MOMENTS
 from smcjax.dglm.filtering.update import Matching
 from smcjax.dglm.kernels.adaptive import NEWTON_DAMPING, NEWTON_STEPS
 from smcjax.dglm.kernels.base import Clock, Draw, Kernel, ObservedModel
@@ -41,7 +40,7 @@ class Scheme(Kernel):
 
     Attributes:
         name: "I" to "VII".
-        moments: As in `forward_filter`, for schemes I and II.
+        moments: As in `forward_filter`, but for "auto". Schemes I and II use it.
 
     >>> kernel = Scheme("I", moments="approximate")
     """
@@ -51,7 +50,7 @@ class Scheme(Kernel):
 
     def validate(self, target: ObservedModel) -> None:
         require_choice("The scheme", self.name, MOVES)
-        require_choice("moments", self.moments, MOMENTS)
+        require_choice("moments", self.moments, get_args(Matching))
         model, singular = target.model, len(target.model.components.noise) < target.model.num_states
         for block in model.components.blocks:
             unknown = [k for k, x in block.parameters.items() if isinstance(x, Prior)]

@@ -1,16 +1,19 @@
 """Draws of what comes after the series."""
 
 import dataclasses
-import functools
+import warnings
 from dataclasses import KW_ONLY
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from smcjax import smoothing
 from smcjax.core.annotations import Key
+from smcjax.core.compiling import in_trace, is_traced, jit_with, older_emitters
+from smcjax.core.errors import RunWarning
 from smcjax.core.inputs import as_key, concrete, require_count
 from smcjax.core.keys import draw_seeds, key_at
 from smcjax.core.printing import Summary
@@ -19,14 +22,18 @@ from smcjax.core.status import Status, first_failure, warn_if_failed
 from smcjax.dglm.families.base import require_rows, sample_numbered
 from smcjax.dglm.filtering.backward import require_match
 from smcjax.dglm.filtering.centring import centre
+from smcjax.dglm.filtering.doubts import USE_CUBS
 from smcjax.dglm.filtering.forward import ForwardResult
+from smcjax.dglm.filtering.memory import if_wanted
 from smcjax.dglm.filtering.passes import propagate
+from smcjax.dglm.filtering.update import is_gaussian
 from smcjax.dglm.labels import Times
 from smcjax.dglm.model import Model, require_model
 from smcjax.dglm.observations import align
 from smcjax.dglm.results.bands import Band, time_table
+from smcjax.dglm.results.starts import LEAST_ESS, Starts, corrected_starts, is_skewed
 from smcjax.dglm.transition import Dynamics, Sparsity
-from smcjax.linalg import dot, matvec
+from smcjax.linalg import Array, dot, matvec
 from smcjax.mcmc import Posterior
 
 if TYPE_CHECKING:
@@ -84,6 +91,7 @@ def forecast(
 
     From the `Posterior` of `smcjax.cubs`, the draws are evenly spaced among its own, and carry the
     uncertainty of the parameters. From `forward_filter`, the last state is drawn from N(m, C).
+    Where that law is far from the true one, as after many zeros, importance sampling corrects it.
 
     >>> from smcjax import dglm
     >>> model = dglm.Model(dglm.Poisson(), dglm.level(variance=0.05))
@@ -108,10 +116,25 @@ def forecast(
         times = times.following(int(known), num_steps, list(model.covariates.values()))
     # Without its data, a result compiles once for any dates.
     result = result if data is None else dataclasses.replace(result, data=None)  # type: ignore[arg-type]
-    future = dataclasses.replace(
-        _simulate(as_key(key), model, result, num_steps, num_paths), times=times
-    )
+    y = None
+    if isinstance(result, ForwardResult) and not is_gaussian(model.family):
+        y = None if data is None or result._evidence is None else (data.values, data.present)
+    # Few forecasts need the correction, so a call on known values first does without it.
+    arguments = as_key(key), model, result, y
+    must_correct = y is not None and (is_traced(arguments) or in_trace())
+    if not must_correct:
+        future, skewed, ess = _simulate(*arguments, num_steps, num_paths, False)
+    if must_correct or skewed:
+        future, _, ess = _simulate_corrected(*arguments, num_steps, num_paths, True)
+    future = dataclasses.replace(future, times=times)
     warn_if_failed(future)
+    if ess is not None and concrete(ess) is not None and ess < LEAST_ESS:
+        warnings.warn(
+            "The last state's law is far from normal, and its correction rests on an effective "
+            f"{ess:.0f} paths, so this forecast cannot be trusted. {USE_CUBS}: forecast from that.",
+            RunWarning,
+            stacklevel=2,
+        )
     return future
 
 
@@ -152,10 +175,27 @@ def _starts(
     return {name: draws[name][picks] for name in model.priors}, last[picks]
 
 
-@functools.partial(jax.jit, static_argnames=("num_steps", "count"))
-def _simulate(
-    key: Key, model: Model, result: Posterior | ForwardResult, num_steps: int, count: int
-) -> Forecast:
+def _correct(
+    key: Key, result: ForwardResult, y: jax.Array, skewed: jax.Array, starts: jax.Array
+) -> Starts:
+    """The starts, replaced if `skewed`. Their derivatives stay those of the normal draws."""
+    result, y, plain = lax.stop_gradient((result, y, starts))
+
+    first = Starts(plain, jnp.full((), jnp.inf, float))
+    found = if_wanted(skewed, lambda _: corrected_starts(key, result, y, len(starts)), first)
+    return found._replace(states=found.states + (starts - plain))
+
+
+def _paths(
+    key: Key,
+    model: Model,
+    result: Posterior | ForwardResult,
+    seen: tuple[Array, Array] | None,
+    num_steps: int,
+    count: int,
+    may_correct: bool,
+) -> tuple[Forecast, jax.Array | None, jax.Array | None]:
+    """The forecast, whether its start needs correcting, and the effective size of a correction."""
     times, seeds = _seen(result) + jnp.arange(num_steps, dtype=jnp.int32), draw_seeds(key, 2)
     level = jnp.asarray(centre(model.components)[1].level, float)
 
@@ -178,9 +218,13 @@ def _simulate(
             states,
         )
 
-    y, expected, states = jax.vmap(simulate_one, out_axes=1)(
-        jnp.arange(count), *_starts(key_at(seeds[0]), model, result, count)
-    )
+    (values, starts), skewed, ess = _starts(key_at(seeds[0]), model, result, count), None, None
+    if seen is not None and isinstance(result, ForwardResult):
+        past = jnp.where(seen[1], seen[0], jnp.nan)
+        skewed = is_skewed(*lax.stop_gradient((model, result, past)), times)
+        if may_correct:
+            starts, ess = _correct(key_at(seeds[0], 2), result, past, skewed, starts)
+    y, expected, states = jax.vmap(simulate_one, out_axes=1)(jnp.arange(count), values, starts)
     outcomes = jnp.select(
         [
             ~model.covers(times),
@@ -195,4 +239,8 @@ def _simulate(
     statuses, steps = jnp.ravel(result.status), jnp.ravel(result.failed_at)
     worst = jnp.argmax(statuses)
     failure = first_failure(statuses[worst], steps[worst], outcomes[first], times[first])
-    return Forecast(states, y, *failure, expected)
+    return Forecast(states, y, *failure, expected), skewed, ess
+
+
+_simulate = jax.jit(_paths, static_argnums=(4, 5, 6))
+_simulate_corrected = jit_with(older_emitters, _paths, (4, 5, 6))

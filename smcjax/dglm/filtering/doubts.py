@@ -1,0 +1,135 @@
+"""How far a normal law of the state can be trusted."""
+
+import warnings
+from types import ModuleType
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax.core.errors import RunWarning
+from smcjax.core.inputs import concrete
+from smcjax.dglm.families.base import Family, fill_missing
+from smcjax.dglm.filtering.centring import array_module
+from smcjax.dglm.filtering.update import VAGUE
+from smcjax.linalg import Array
+
+# Errors of a filtered mean, in its standard deviations, as `strain` estimates them.
+WORTH_REVISITING, WORTH_A_WARNING = 0.3, 0.75
+
+USE_CUBS = "smcjax.cubs samples the exact posterior, also with fixed parameters"
+
+
+def bend(family: Family, y: jax.Array, start: jax.Array, end: jax.Array) -> jax.Array:
+    """How much the log of the log density's curvature changes between two values of η.
+
+    That is 0 for a normal family, and about their distance under a log or a logit link.
+    """
+    points = jnp.stack([start, 0.5 * (start + end), end])
+    curvatures = jax.vmap(family.expand, (None, 0))(y, points)[1]
+    logs = jnp.log(jnp.clip(jnp.nan_to_num(curvatures), 1e-30, 1e30))
+    # A curvature that passes through zero changes by any factor, and still by little.
+    limit = jnp.where(jnp.all(curvatures > 0, axis=0), jnp.inf, 2.0)
+    return jnp.minimum(jnp.abs(logs[1] - logs[0]) + jnp.abs(logs[2] - logs[1]), limit)
+
+
+class Move(NamedTuple):
+    """How a step moved η.
+
+    Attributes:
+        predictor: f, q, f* and q*.
+        fresh: The part of q that no earlier observation can have shaped.
+        drift: How far the steps before had moved η, over the time that the filter remembers.
+    """
+
+    predictor: tuple
+    fresh: Array
+    drift: Array
+
+    def next_drift(self) -> jax.Array:
+        f, q, mean, variance = self.predictor
+        # What a vague prior gives way by is no drift.
+        return self.lasting(jnp) + jnp.where(variance < 0.1 * q, 0.0, mean - f)
+
+    def lasting(self, xp: ModuleType) -> Array:
+        """The drift, by the share that the earlier observations still have in f*."""
+        _, q, _, variance = self.predictor
+        q = xp.maximum(q, 1e-30)
+        return self.drift * (variance / q) * xp.maximum(1 - self.fresh / q, 0)
+
+    def misfit(self, xp: ModuleType) -> Array:
+        """The error, in deviations, of parabolas that were fitted to exp(η) before the drift."""
+        f, _, mean, variance = self.predictor
+        lasting = self.lasting(xp)
+        square = xp.maximum(lasting * (lasting + 2 * (mean - f)), 0)
+        return square / (4 * xp.sqrt(xp.maximum(variance, 1e-30)))
+
+
+def strain(family: Family, y: jax.Array, move: Move) -> jax.Array:
+    """About how far an update under a normal prior leaves η off, in its standard deviations.
+
+    The earlier terms are taken to bend as y's does. Their third derivative then skews the prior,
+    which tells once η moves more than is usual.
+    """
+    f, q, mean, variance = move.predictor
+    present, family, y = fill_missing(family, y)
+    shift = jnp.abs(mean - f)
+    moves = present & (shift > 0) & (q > move.fresh)
+    q, shift = jnp.where(moves, q, 1.0), jnp.where(moves, shift, 1.0)
+    excess = jnp.maximum(shift**2 - (q - variance), 0.0) / (2 * q)
+    error = (1 - move.fresh / q) ** 2 * jnp.sqrt(variance) * excess + 0.5 * move.misfit(jnp)
+    reach = jnp.maximum(shift, jnp.minimum(jnp.sqrt(variance), 1e3 * shift))
+    rate = bend(family, y, mean - jnp.sign(mean - f) * reach, mean) / reach
+    return jnp.where(moves, rate * error, 0.0)
+
+
+def conjugate_strain(move: Move, num_states: int, moments: str) -> Array:
+    """The same for a conjugate prior of a log or a logit, or the relative error of its deviation.
+
+    That prior is as skewed as if observations of this very η had shaped all of it.
+    """
+    xp = array_module(move)
+    move = jax.tree.map(xp.asarray, move)
+    f, q, mean, variance = move.predictor
+    shift, q = xp.abs(mean - f), xp.maximum(q, 1e-30)
+    shaped = xp.where(q > VAGUE, 0.0, (1 - xp.minimum(move.fresh / q, 1)) ** 2)
+    unfounded = (1 - shaped * (1.0 if num_states == 1 else 0.75)) / xp.sqrt(1 + q / 4)
+    of_mean = xp.sqrt(variance) * xp.abs(shift**2 + variance - q) / (2 * q)
+    error = unfounded * xp.maximum(of_mean, 0.5 * shift * variance / q)
+    # Over the filter's memory, the share of the skew that is unfounded has added up.
+    share = xp.minimum(unfounded / xp.maximum(1 - shaped * variance / q, 1e-6), 1)
+    error += xp.sqrt(share) * move.misfit(xp)
+    # Far above a vague prior's mean, the conjugate one falls as exp(-exp(η)).
+    error += xp.where(q > VAGUE, xp.maximum(shift / xp.sqrt(q) - 2, 0), 0.0)
+    if moments == "linearised":
+        error += 0.5 * shift**2 * (1 - variance / q) / xp.sqrt(xp.maximum(variance, 1e-30))
+    return error
+
+
+def skew(family: Family, y: jax.Array, mean: jax.Array, variance: jax.Array) -> jax.Array:
+    """About the skewness that a law of η with these moments has, if terms like y's shaped it."""
+    present, family, y = fill_missing(family, y)
+    deviation = jnp.sqrt(variance)
+    return jnp.where(present, 0.5 * bend(family, y, mean - deviation, mean + deviation), 0.0)
+
+
+def warn_if_strained(strains: Array | None, moments: str, first: Array | int | None) -> None:
+    """Warn of the steps, numbered from `first`, whose strain was not relieved."""
+    known = None if strains is None or first is None else concrete(strains)
+    if known is None or not len(steps := np.flatnonzero(known > WORTH_A_WARNING)):
+        return
+    others = f", nor at {len(steps) - 1} later steps" if len(steps) > 1 else ""
+    cause = (
+        "y moved the state too far or too often for it to follow. Try a larger state variance or "
+        "a wider family"
+        if moments == "auto"
+        else f'moments="{moments}" cannot follow a surprise, or a y that bounds η on one side '
+        'only, such as a zero count under a vague prior. Try moments="auto"'
+    )
+    warnings.warn(
+        f"The forward filter's approximation cannot be trusted at step {steps[0] + first}{others}: "
+        f"{cause}. {USE_CUBS}.",
+        RunWarning,
+        stacklevel=3,
+    )

@@ -1,0 +1,157 @@
+"""A filter that remembers its latest steps, and revisits them after a surprise."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from smcjax.core.annotations import PyTree
+from smcjax.core.pytrees import select
+from smcjax.dglm.families.base import Family
+from smcjax.dglm.filtering.centring import Centred
+from smcjax.dglm.filtering.doubts import (
+    WORTH_A_WARNING,
+    WORTH_REVISITING,
+    Move,
+    conjugate_strain,
+    strain,
+)
+from smcjax.dglm.filtering.revisiting import Stretch, Terms, replay, settle, take_site
+from smcjax.dglm.filtering.step import ForwardInfo, ForwardState, Memory, Step, take_step
+from smcjax.dglm.filtering.update import Belief, Rule, has_log_link, match_site
+from smcjax.linalg import matmul
+
+ONLINE_REACH, SERIES_REACH = 1024, 4096  # how many steps back a revisit goes
+
+# A model that every observation surprises would otherwise take hours. The second half of the
+# credit is kept for what would need a warning.
+_MOST_CREDIT, _CREDIT_A_STEP = 64.0, 1 / 32
+_WORTH_ANOTHER = 0.1  # the strain that calls for a revisit, once there has been one
+
+
+def if_wanted(wanted: jax.Array, change: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:
+    """`change(value)` or `value`. Unlike a branch, `vmap` skips it if no member wants it."""
+    return lax.while_loop(
+        lambda carry: carry[0], lambda carry: (jnp.bool(False), change(carry[1])), (wanted, value)
+    )[1]
+
+
+def with_memory(state: ForwardState, length: int) -> ForwardState:
+    """The first state, with room for `length` steps."""
+    rows = jnp.zeros((length, 2 + len(Terms._fields)))
+    credit = jnp.full((), _MOST_CREDIT, float)
+    memory = Memory(rows, state.belief, jnp.zeros(()), credit, jnp.int32(-1))
+    return dataclasses.replace(state, memory=memory)
+
+
+def remember(centred: Centred, step: Step, y: jax.Array, move: Move, reach: int | None) -> Step:
+    """Store the step just taken. A step more than `reach` back joins the memory's start."""
+    memory, t = step.state.memory, step.state.seen - 1
+    assert memory is not None
+    rows, start = memory.rows, memory.start
+    if reach is not None:
+        oldest = jnp.maximum(t - reach, 0)
+        later, _ = take_site(centred, start, oldest, Terms(*rows[oldest % len(rows), 2:]))
+        start = select(t >= reach, later, start)
+    row = jnp.stack([(~jnp.isnan(y)).astype(float), jnp.nan_to_num(y), *step.terms])
+    rows = lax.dynamic_update_index_in_dim(rows, row, t % len(rows), 0)
+    credit = jnp.minimum(memory.credit + _CREDIT_A_STEP, _MOST_CREDIT)
+    memory = lax.stop_gradient(Memory(rows, start, move.next_drift(), credit, memory.revisited_at))
+    return step._replace(state=dataclasses.replace(step.state, memory=memory))
+
+
+def move_of(before: ForwardState, step: Step) -> Move:
+    """How the step just taken moved η."""
+    drift = jnp.zeros(()) if before.memory is None else before.memory.drift
+    return lax.stop_gradient(Move(step.info.predictor, step.fresh(before), drift))
+
+
+def strain_of(centred: Centred, rule: Rule, t: jax.Array, y: jax.Array, move: Move) -> jax.Array:
+    """The strain of step t."""
+    model = centred.model
+    if rule != "tilted" and has_log_link(model.family):
+        return jnp.asarray(conjugate_strain(move, model.num_states, rule))
+    return strain(*lax.stop_gradient((model.family.at(t), y)), move)
+
+
+def careful_step(
+    centred: Centred, state: ForwardState, y: tuple, reach: int, forgets: bool
+) -> tuple[Step, jax.Array]:
+    """A step with any revisit that it needs, and the strain that is left.
+
+    After its first revisit the filter's law is that of sites, so it leaves conjugate updating.
+    """
+    assert state.memory is not None
+    has_revisited = state.memory.revisited_at >= 0
+
+    def match(family: Family, *given: jax.Array) -> tuple:
+        rules = (functools.partial(match_site, family, moments=x) for x in ("tilted", "auto"))
+        return lax.cond(has_revisited, *rules, *given)
+
+    step = take_step(centred, match if has_log_link(centred.model.family) else "auto", state, y)
+    move = move_of(state, step)
+    errors = (strain_of(centred, rule, state.seen, y[0], move) for rule in ("tilted", "auto"))
+    step = remember(centred, step, y[0], move, reach if forgets else None)
+    return _revisit(centred, step, jnp.where(has_revisited, *errors), reach)
+
+
+def _revisit(centred: Centred, step: Step, error: jax.Array, reach: int) -> tuple[Step, jax.Array]:
+    """The step after any revisit that its strain `error` calls for, and the strain that is left.
+
+    The derivatives stay those of the step as it was taken.
+    """
+    state, (increment, predictor), t = step.state, step.info, step.state.seen - 1
+    assert state.memory is not None
+    fixed = lax.stop_gradient(centred)
+
+    def once(start: tuple) -> tuple:
+        memory, *old = start
+        first = jnp.maximum(t + 1 - reach, 0)
+        times = first + jnp.arange(reach, dtype=jnp.int32)
+        rows = memory.rows[times % len(memory.rows)]
+        y = jnp.where(rows[:, 0] > 0, rows[:, 1], jnp.nan)
+        stretch = Stretch(memory.start, times, y, t + 1 - first)
+        found = settle(fixed, stretch, Terms(*rows.T[2:]))
+        moments = jnp.stack([found.law.means[t - first], found.law.variances[t - first]])
+        new = replay(fixed, stretch, found.terms)[0], moments, found.rise, jnp.zeros(())
+        rows = jnp.where(found.is_settled, rows.at[:, 2:].set(jnp.stack(found.terms, 1)), rows)
+        memory = memory._replace(
+            rows=memory.rows.at[times % len(memory.rows)].set(rows),
+            drift=jnp.zeros(()),
+            credit=memory.credit - 1,
+            revisited_at=jnp.where(found.is_settled, t, memory.revisited_at),
+        )
+        return memory, *select(found.is_settled, new, tuple(old))
+
+    credit = state.memory.credit
+    least = jnp.where(state.memory.revisited_at >= 0, _WORTH_ANOTHER, WORTH_REVISITING)
+    least = jnp.where(credit > _MOST_CREDIT / 2, least, WORTH_A_WARNING)
+    wanted = (error > least) & (credit >= 1) & state.tally.ok & jnp.isfinite(increment)
+    moments = jnp.stack([predictor.mean, predictor.variance])
+    start = lax.stop_gradient((state.memory, state.belief, moments, jnp.zeros(()), error))
+    memory, belief, found, rise, error = if_wanted(wanted, once, start)
+
+    mean, variance = found + _only_derivative(moments)
+    info = ForwardInfo(increment + rise, predictor._replace(mean=mean, variance=variance))
+    belief = select(memory.revisited_at == t, _moving_as(belief, state.belief), state.belief)
+    state = dataclasses.replace(state, belief=belief, memory=memory)
+    return step._replace(state=state, info=info), error
+
+
+def _moving_as(belief: Belief, other: Belief) -> Belief:
+    covariance = other.covariance + matmul(other.response, other.response.T)
+    return belief._replace(
+        mean=belief.mean + _only_derivative(other.state_mean),
+        covariance=belief.covariance + _only_derivative(covariance),
+    )
+
+
+@jax.custom_jvp
+def _only_derivative(x: jax.Array) -> jax.Array:
+    return jnp.zeros_like(x)
+
+
+_only_derivative.defjvp(lambda primals, tangents: (_only_derivative(*primals), *tangents))
