@@ -209,3 +209,10 @@ def test_a_forecast_that_float32_rounds_away_warns():
     start = smcjax.WeightedStreams(jnp.full((50, 1), 1e9), jnp.zeros(50), 1)
     with pytest.warns(smcjax.RunWarning, match="float32 cannot hold this forecast"):
         smcjax.forecast(KEY, model, start, 2)
+
+
+def test_healthy_calls_make_no_nan_for_jax_to_find():
+    with jax.debug_nans(True):
+        y = smcjax.simulate(KEY, Pair(), 3).observations
+        result = smcjax.particle_filter(KEY, Pair(), y, 200)
+        assert np.isfinite(smcjax.forecast(KEY, Pair(), result, 2).interval()).all()
