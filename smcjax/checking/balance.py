@@ -4,13 +4,12 @@ Let x come from the sampler, and x' from a Metropolis step on the density. If th
 pair (x, x') is exchangeable, so h(x') - h(x) is symmetric about zero for every function h.
 """
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from smcjax.checking.evidence import Evidence
+from smcjax.checking.evidence import TOTAL, Evidence, Statistic
 from smcjax.checking.laws import NUM_DRAWS, Case, Law
 from smcjax.checking.reference import LogDensity, Reference
 
@@ -18,16 +17,6 @@ from smcjax.checking.reference import LogDensity, Reference
 _STRAY_SHARE = 0.02
 _VETO = -30.0
 _PROBES = 2.0 ** np.arange(-60, 60, 0.5)
-
-
-class Statistic(NamedTuple):
-    """What a test is of: a column, or None for all, and a feature such as its spread."""
-
-    column: int | None
-    feature: str
-
-
-TOTAL = Statistic(None, "total")
 
 
 class Stray(NamedTuple):
@@ -49,7 +38,10 @@ class Balance:
         vetoed: The cases in which the density is one tiny number, by which a model rejects a state.
         widths: By column, the density's standard deviation where the draws have none.
         held: By column, why it could not be moved.
-        counts: Of the cases in which a column was "free" or "unread", or the draws "singular".
+        followers: By column, the names of those that are tied to it.
+        free: The columns that were moved in some case.
+        num_singular: The number of cases in which the draws have a part without noise of its own.
+        rounding: The largest spacing of floats that was allowed for, in standard deviations.
     """
 
     def __init__(
@@ -67,7 +59,9 @@ class Balance:
         self.vetoed: list[int] = []
         self.widths: dict[int, float] = {}
         self.held: dict[int, str] = {}
-        self.counts: Counter[tuple[str, int | None]] = Counter()
+        self.followers: dict[int, list[str]] = {}
+        self.free: set[int] = set()
+        self.num_singular, self.rounding = 0, 0.0
         weigh = log_density or law.log_density
         for number, case in enumerate(cases):
             self._test(number, lambda x, given=case.given: weigh(x, given))  # type: ignore[misc]
@@ -82,7 +76,7 @@ class Balance:
         pilot, x = draws[:-NUM_DRAWS], draws[-NUM_DRAWS:]
         own = log_density(x)
         reference = Reference(self.rng, pilot, dtypes, log_density)
-        self.counts["singular", None] += bool(reference.constant or reference.ties)
+        self.num_singular += bool(reference.constant or reference.ties)
         if (is_stray := ~(own > -np.inf) | (own == np.inf).all()).mean() > _STRAY_SHARE:
             first = is_stray.argmax()
             self.strays.append(Stray(case, x[first], own[first], is_stray.mean()))
@@ -91,8 +85,11 @@ class Balance:
             self.vetoed.append(case)
             return
         self.held |= reference.held
-        self.counts.update(("free", j) for j in reference.free)
-        self.counts.update(("unread", j) for j in reference.unread)
+        self.free.update(reference.free)
+        self.rounding = max(self.rounding, reference.rounding)
+        for j in reference.free:
+            if followers := reference.followers([j]):
+                self.followers[j] = [self.law.columns.names[k] for k in followers]
         widths = {j: _width(log_density, pilot[0], j, dtypes[j]) for j in reference.constant}
         self.widths |= {j: width for j, width in widths.items() if width}
         own = np.where(np.isfinite(own) & reference.is_familiar(x), own, np.nan)
@@ -132,7 +129,9 @@ class Balance:
         accepted = chances[0] < after - before
 
         def add(column: int | None, feature: str, change: np.ndarray) -> None:
-            self.evidence.add(Statistic(column, feature), case, change[accepted], rounding)
+            # Rounding shifts a mean by up to one spacing, which hardly changes a spread.
+            tolerance = rounding / 4 if feature == "spread" else rounding
+            self.evidence.add(Statistic(column, feature), case, change[accepted], tolerance)
 
         if len(columns) == 1:
             (j,) = columns

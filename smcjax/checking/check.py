@@ -26,7 +26,8 @@ from smcjax.sequential.adapters import Bootstrap, Guided, adapter_of, as_system
 from smcjax.sequential.prepare import Prepared, prepare
 from smcjax.sequential.reading import read_series
 
-_FEWEST_CASES, _MOST_CASES, _MOST_CASE_COLUMNS = 64, 400, 1200
+_FEWEST_CASES, _MOST_CASES, _MOST_CASE_COLUMNS = 48, 400, 800
+_MOST_AIMS = 100
 _FIRST = np.int32(1)
 
 
@@ -159,7 +160,7 @@ class _Chain:
         seen = np.flatnonzero(~np.isnan(y_columns.matrix(y)).all(axis=1))
         aims = [Aim(case, _row(y, 0)) for case in first if 0 in seen]
         yield from self._proposal("propose_initial", initial, aims, trusts_initial, _row(y, 0))
-        aims = [Aim(case, _row(y, case.row)) for case in self._steps(seen[seen > 0])]
+        aims = [Aim(case, _row(y, case.row)) for case in self._steps(seen[seen > 0], _MOST_AIMS)]
         law = Law(self.model, "sample_transition", "log_transition", self.columns)
         yield from self._proposal("propose", law, aims, trusts_transition, _row(y, 0))
 
@@ -219,14 +220,14 @@ class _Chain:
         else:
             yield Finding(method, "not checked", "no row of y is left to test it at")
 
-    def _steps(self, rows: np.ndarray) -> list[Case]:
+    def _steps(self, rows: np.ndarray, most: int = _MOST_CASES) -> list[Case]:
         """Cases of the step into some of these rows."""
-        rows = self._rows(rows[self.is_usable[rows - 1]], self.columns)
+        rows = self._rows(rows[self.is_usable[rows - 1]], self.columns, most)
         return [Case(int(t), (_row(self.states, t - 1), np.int32(t))) for t in rows]
 
-    def _rows(self, rows: np.ndarray, columns: Columns) -> np.ndarray:
+    def _rows(self, rows: np.ndarray, columns: Columns, most: int = _MOST_CASES) -> np.ndarray:
         """The rows, repeated if they are few and thinned if they are many."""
-        count = np.clip(len(rows), _FEWEST_CASES, _MOST_CASES)
+        count = np.clip(len(rows), _FEWEST_CASES, most)
         count = min(count, max(_MOST_CASE_COLUMNS // len(columns.names), 8)) * bool(len(rows))
         # Both ends are kept, as a wrong index often shows there.
         shuffled = np.concatenate([rows[:1], rows[1:][-1:], self.rng.permutation(rows[1:-1])])

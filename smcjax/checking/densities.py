@@ -4,15 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from smcjax.checking.balance import TOTAL, Balance, Statistic
+from smcjax.checking.balance import Balance
 from smcjax.checking.causes import likely_cause, what_mends
-from smcjax.checking.evidence import ENOUGH_TERMS
+from smcjax.checking.evidence import ENOUGH_TERMS, TOTAL, Statistic
 from smcjax.checking.laws import Case, Law
 from smcjax.checking.report import Finding
 
 MOST_COLUMNS = 256
 # A density this narrow, beside the spread of a component over the rows, stands for a point mass.
 _NARROW = 0.02
+_COARSE = 0.1  # a spacing of floats, in standard deviations, that may hide a fault
 
 
 def check_density(
@@ -44,17 +45,19 @@ def check_density(
     gaps += [
         f"{name} varies too seldom"
         for j, name in enumerate(names)
-        if balance.counts["free", j] and moves[j] < ENOUGH_TERMS and j not in balance.held
+        if j in balance.free and moves[j] < ENOUGH_TERMS and j not in balance.held
     ]
     gaps = gaps[:2] + [f"{len(gaps) - 2} more"] * (len(gaps) > 2)
     if max(moves) < ENOUGH_TERMS:
         reason = ", ".join(gaps) or f"the draws of {law.sampler} do not vary"
         return Finding(law.density, "not checked", reason), False
     gaps += ["that it integrates to 1"] * (not has_total)
+    is_whole = not gaps
+    gaps += ["errors as small as the rounding of floats"] * bool(balance.rounding > _COARSE)
     rows = len({case.row for case in cases})
     detail = f"agrees with {law.sampler}" + f" at {rows} rows" * (rows > 1)
     detail += f"; not checked: {', '.join(gaps)}" * bool(gaps)
-    return Finding(law.density, "passed", detail), not gaps
+    return Finding(law.density, "passed", detail), is_whole
 
 
 def _not_finite(balance: Balance, may_pad: bool) -> Finding | None:
@@ -68,13 +71,16 @@ def _not_finite(balance: Balance, may_pad: bool) -> Finding | None:
             row = cases[nans[0].case].row
             return Finding(law.sampler, "FAILED", f"returns NaN in {name} at row {row}.")
     if len(balance.vetoed) > len(cases) / 2:
-        detail = f"is one tiny number at all draws of {law.sampler}. Check its mean and scale."
+        detail = (
+            f"is one tiny number at all draws of {law.sampler}. Check its mean, and for a "
+            "variance where a scale belongs."
+        )
         return Finding(law.density, "FAILED", detail)
     if not balance.strays:
         return None
     stray = max(balance.strays, key=lambda stray: stray.share)
     is_undefined = all(s.share > 0.5 and s.log_density != -np.inf for s in balance.strays)
-    if is_undefined and balance.counts["singular", None] == len(balance.strays) == len(cases):
+    if is_undefined and balance.num_singular == len(balance.strays) == len(cases):
         detail = f"it is {stray.log_density}, and part of the draw has no noise, so no density"
         return Finding(law.density, "not checked", detail)
     values = [f"{n} = {v:.6g}" for n, v in zip(law.columns.names[:4], stray.draw, strict=False)]
@@ -96,7 +102,7 @@ def _disagreement(balance: Balance, spreads: np.ndarray | None) -> Finding | Non
     if alarms := balance.evidence.alarms():
         return Finding(law.density, "FAILED", start + likely_cause(balance, alarms))
     for j, width in balance.widths.items():
-        is_fixed = not balance.counts["free", j] and j not in balance.held
+        is_fixed = j not in balance.free and j not in balance.held
         if is_fixed and spreads is not None and width > _NARROW * spreads[j] > 0:
             detail = (
                 f"{start} in {law.columns.names[j]}: its standard deviation is {width:.3g}, but "

@@ -1,6 +1,6 @@
 """How the columns of some draws depend on one another, which limits where a move may go."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -62,22 +62,28 @@ def share_along(target: np.ndarray, column: np.ndarray) -> float:
     return 1 - np.mean(np.diff(target[np.argsort(column)]) ** 2) / (2 * target.var())
 
 
-def share_explained(target: np.ndarray, score: np.ndarray, others: np.ndarray) -> float:
-    """The most of a column, or of its normal score, that a simple function of others explains."""
+def slopes_on(terms: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Least squares on columns of about unit size. A slight ridge allows for collinear ones."""
+    products = np.einsum("ni,nj->ij", terms, terms) + 1e-6 * np.eye(terms.shape[1])
+    return np.linalg.solve(products, terms.T @ targets)
+
+
+def shares_explained(target: np.ndarray, score: np.ndarray, others: np.ndarray) -> Iterator[float]:
+    """How much of a column or its normal score simple functions of others explain, cheap first."""
     if not others.shape[1]:
-        return 0.0
+        return
     z = (others - others.mean(axis=0)) / others.std(axis=0)
+    yield from (share_along(score, column) for column in z.T)
     terms = np.column_stack([np.ones(len(z)), z])
     if z.shape[1] <= _MOST_FOR_PRODUCTS:
         first, second = np.triu_indices(z.shape[1])
         terms = np.column_stack([terms, z[:, first] * z[:, second]])
     both = np.column_stack([target - target.mean(), score])
-    left = both - terms @ np.linalg.lstsq(terms, both, rcond=None)[0]
-    by_regression = 1 - left.var(axis=0) / both.var(axis=0) / (1 - terms.shape[1] / len(z))
-    distances = np.sum(z**2, axis=1) - 2 * z @ z.T
+    left = both - terms @ slopes_on(terms, both)
+    yield from 1 - left.var(axis=0) / both.var(axis=0) / (1 - terms.shape[1] / len(z))
+    distances = np.sum(z**2, axis=1) - 2 * np.einsum("ai,bi->ab", z, z)
     np.fill_diagonal(distances, np.inf)
-    by_neighbour = 1 - np.mean((score - score[distances.argmin(axis=1)]) ** 2) / (2 * score.var())
-    return max(*by_regression, by_neighbour, *(share_along(score, column) for column in z.T))
+    yield 1 - np.mean((score - score[distances.argmin(axis=1)]) ** 2) / (2 * score.var())
 
 
 class Region(NamedTuple):

@@ -6,7 +6,6 @@ law and their number (Hoeffding's inequality, given their sizes).
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,10 +18,20 @@ TOLERANCE = 0.01
 ENOUGH_TERMS = 300
 
 
+class Statistic(NamedTuple):
+    """What a test is of: a column, or None for all, and a feature such as its spread."""
+
+    column: int | None
+    feature: str
+
+
+TOTAL = Statistic(None, "total")
+
+
 class Alarm(NamedTuple):
     """A statistic that is out of balance, and the cases that show it, the clearest first."""
 
-    statistic: Hashable
+    statistic: Statistic
     cases: list[int]
     is_local: bool  # whether only a few cases show it
 
@@ -31,10 +40,10 @@ class Evidence:
     """The sums of each statistic in each case, which is one state and row that is drawn from."""
 
     def __init__(self) -> None:
-        self.sums: dict[Hashable, list[tuple[int, float, float, float]]] = defaultdict(list)
-        self.terms: dict[Hashable, int] = defaultdict(int)
+        self.sums: dict[Statistic, list[tuple[int, float, float, float]]] = defaultdict(list)
+        self.terms: dict[Statistic, int] = defaultdict(int)
 
-    def add(self, statistic: Hashable, case: int, terms: np.ndarray, tolerance: float) -> None:
+    def add(self, statistic: Statistic, case: int, terms: np.ndarray, tolerance: float) -> None:
         """Record terms that are symmetric if the model is right."""
         if (squares := terms @ terms) > 0:
             slack = (TOLERANCE + tolerance) * np.abs(terms).sum()

@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smcjax.checking.balance import TOTAL, Statistic
 from smcjax.checking.columns import spacing
-from smcjax.checking.evidence import ENOUGH_TERMS, Evidence
+from smcjax.checking.evidence import ENOUGH_TERMS, TOTAL, Evidence, Statistic
 from smcjax.checking.laws import NUM_DRAWS, Case, Law, call_with_keys
 from smcjax.checking.reference import Reference
 from smcjax.checking.report import Finding
@@ -59,7 +58,7 @@ def check_proposal(
         masses[number] = _compare(rng, evidence, number, law, *sides)
     if alarms := evidence.alarms():
         alarm = min(alarms, key=lambda alarm: alarm.statistic == TOTAL)
-        column, feature = alarm.statistic  # type: ignore[misc]
+        column, feature = alarm.statistic
         ours, theirs = masses[alarm.cases[: 1 if alarm.is_local else 24]].sum(axis=0)
         if any(found.statistic == TOTAL for found in alarms) and theirs > 0:
             effect = f"weigh {ours / theirs:.2g} times as much as those of {law.sampler}"

@@ -24,7 +24,6 @@ class Reference:
         free: The columns that moves redraw.
         ties: The coefficients of each column that is a linear function of the free ones.
         constant: The columns that do not vary.
-        unread: The free columns of which the density takes no notice.
         held: The columns that vary but cannot be moved, each with the reason.
     """
 
@@ -53,7 +52,6 @@ class Reference:
         order = sorted(movable, key=lambda j: self.laws[j].is_continuous)
         grains = np.array([spacing(abs(law.values).max(), law.dtype) for law in self.laws])
         self.free, self.ties = dependence.linear_ties(pilot, order, grains)
-        self.unread: list[int] = []
         pairs = []
         if len(self.free) > 1:
             self._leave_out_derived(log_density)
@@ -119,29 +117,29 @@ class Reference:
             for rows in (self.pilot, x)
         )
         own = score(self.pilot[:, j])
-        slopes = np.linalg.lstsq(known, own, rcond=None)[0]
+        slopes = dependence.slopes_on(known, own)
         expected, spread = given @ slopes, max((own - known @ slopes).std(), 0.01)
         return lambda column: (score(column) - expected) / spread
 
     def _leave_out_derived(self, log_density: LogDensity) -> None:
         """A density may ignore a column that the others determine, and is then their marginal."""
-        x = self.pilot[:64]
+        x, unread = self.pilot[:64], []
         # Several columns to a call of the density, whose cost is mostly that of the call.
         for group in _batched(self.free, 7):
             values = log_density(np.concatenate([x, *(self.redraw(x, [j]) for j in group)]))
             before, *after = values.reshape(-1, len(x))
-            self.unread += [j for j, new in zip(group, after, strict=True) if (new == before).all()]
+            unread += [j for j, new in zip(group, after, strict=True) if (new == before).all()]
         # A rare value may not have come up in so few moves.
-        self.unread = [
-            j for j in self.unread if self.laws[j].masses.max() < 0.9 or self._flat(j, log_density)
+        unread = [
+            j for j in unread if self.laws[j].masses.max() < 0.9 or self._flat(j, log_density)
         ]
-        read = [j for j in self.free if j not in self.unread]
-        for j in list(self.unread):
+        read = [j for j in self.free if j not in unread]
+        for j in unread:
             column = self.pilot[:, j]
             score = self.laws[j].score(column)
-            if dependence.share_explained(column, score, self.pilot[:, read]) > _DERIVED:
+            shares = dependence.shares_explained(column, score, self.pilot[:, read])
+            if any(share > _DERIVED for share in shares):
                 self.free.remove(j)
-                self.unread.remove(j)
 
     def _flat(self, j: int, log_density: LogDensity) -> bool:
         x = self.pilot[:256]

@@ -11,7 +11,7 @@ from jax.scipy.stats import norm
 from slipped_models import Mixed, Scalar
 
 import smcjax
-from smcjax.checking.evidence import TOLERANCE, Evidence
+from smcjax.checking.evidence import TOLERANCE, TOTAL, Evidence
 from smcjax.checking.keys import key_fault
 
 KEY = jax.random.key(0)
@@ -32,7 +32,7 @@ def mixed_data():
     return smcjax.simulate(KEY, Mixed.making(), 12).observations
 
 
-PLACES = [{}, {"sd": 1e-6}, {"sd": 3e7}, {"sd": 1.2, "origin": 1e6}, {"sharpness": 1000.0}]
+PLACES = [{}, {"sd": 1e-6}, {"sd": 3e7}, {"sd": 1.2, "origin": 3e6}, {"sharpness": 1000.0}]
 
 
 @pytest.mark.parametrize("fields", PLACES, ids=str)
@@ -46,8 +46,9 @@ def test_a_right_model_passes_every_check_in_any_units(fields):
     ("slip", "fields", "method", "words"),
     [
         ("variance", {}, "log_transition", "density has a variance where a scale belongs"),
-        ("variance", {"sd": 1.2, "origin": 1e6}, "log_transition", "a variance where a scale"),
+        ("variance", {"sd": 1.2, "origin": 3e6}, "log_transition", "a variance where a scale"),
         ("variance", {"sd": 1e-3}, "log_transition", "a variance where a scale"),
+        ("variance", {"sd": 1e5}, "log_transition", "a variance where a scale"),
         ("root", {"sd": 1.2}, "log_transition", "sampler has a variance where a scale belongs"),
         ("sign", {"sd": 1e5}, "log_transition", "Check the mean"),
         ("swapped", {}, "log_transition", "arguments swapped"),
@@ -238,6 +239,6 @@ def test_false_alarms_are_no_more_frequent_than_stated():
     for _ in range(300):
         evidence = Evidence()
         for case in range(10):  # heavy tails, and no tolerance to hide behind
-            evidence.add("a", case, rng.standard_t(2, 50), tolerance=-TOLERANCE)
+            evidence.add(TOTAL, case, rng.standard_t(2, 50), tolerance=-TOLERANCE)
         alarms += bool(evidence.alarms(rate))
     assert 0 < alarms < 300 * rate
