@@ -1,6 +1,7 @@
 """The usual laws. Their arguments may be arrays, for as many independent elements."""
 
 import dataclasses
+import functools
 import math
 from typing import ClassVar
 
@@ -372,6 +373,7 @@ class Beta(_Family):
         return log_beta(a, b, (p, q), (jnp.log(p), jnp.log(q)), less=1) - jnp.log(high - low)
 
 
+@functools.partial(jax.jit, static_argnames="less")
 def log_beta(a: jax.Array, b: jax.Array, shares: _Pair, logs: _Pair, less: int) -> jax.Array:
     """log(p^(a - less) q^(b - less) / B(a, b)), from p and q = 1 - p, and their logarithms."""
     (p, q), total = shares, a + b
@@ -389,6 +391,7 @@ def _log_normal(x: jax.Array, mean: jax.Array, sd: jax.Array) -> jax.Array:
     return -0.5 * ((x - mean) / sd) ** 2 - jnp.log(sd) - _LOG_ROOT_TAU
 
 
+@functools.partial(jax.jit, static_argnames="less")
 def _log_gamma(z: jax.Array, log_z: jax.Array, shape: jax.Array, less: int) -> jax.Array:
     """log(z^(shape - less) exp(-z) / Γ(shape)). `log_z` stands in where z underflows."""
     is_sound = (z > jnp.finfo(z.dtype).tiny) & jnp.isfinite(z)

@@ -77,7 +77,9 @@ def half_deviance(x: jax.Array, mean: jax.Array, gap: jax.Array) -> jax.Array:
     near = _near_deviance(x, gap, ratio)
     # The quotient of a count and a tiny mean can overflow, where its logarithm is ordinary.
     scale = jnp.where(mean < 1e-20, 2.0**-64, 1.0)
-    far = x * (jnp.log(x * scale / mean) + jnp.where(mean < 1e-20, 64 * math.log(2), 0.0)) - gap
+    # Where it underflows, the gap is all that counts.
+    quotient = jnp.maximum(x * scale / mean, jnp.finfo(ratio.dtype).tiny)
+    far = x * (jnp.log(quotient) + jnp.where(mean < 1e-20, 64 * math.log(2), 0.0)) - gap
     return jnp.where(x == 0, mean, jnp.where(jnp.abs(ratio) < _NEAR, near, far))
 
 

@@ -30,7 +30,7 @@ from smcjax.core.options import Generator
 from smcjax.core.printing import Printable, Summary
 from smcjax.core.pytrees import pytree, static, take
 from smcjax.core.refusals import refuse_gradient
-from smcjax.core.status import Status, warn_if_failed
+from smcjax.core.status import Status, warn_if_failed, warn_of_step
 from smcjax.model import Model
 from smcjax.parallel.chunks import as_chunk_size
 from smcjax.parameters.models import with_first_seen
@@ -40,15 +40,20 @@ from smcjax.parameters.supports import as_joint_prior, is_continuous
 from smcjax.sequential.adapters import as_system
 from smcjax.sequential.diagnosis import explained
 from smcjax.sequential.origins import Data, can_recentre, shift
-from smcjax.sequential.precision import warn_if_too_coarse
 from smcjax.sequential.prepare import prepare
 from smcjax.sequential.reading import arranged
 from smcjax.sequential.records import Moments
 from smcjax.tempering.filter_bank import FilterBank
-from smcjax.tempering.precision import moves_by_few_floats, warn_if_clipped, warn_if_rounded
 from smcjax.tempering.rejuvenation import NUM_KEPT, Memory, add_observation
 from smcjax.tempering.results import FEWEST_PARTICLES, SMC2Result, common_fields, reported
-from smcjax.tempering.smc2_state import SMC2State, Update, has_news, keeping_remainders, versioned
+from smcjax.tempering.smc2_checks import (
+    check_precision,
+    check_precision_first,
+    has_news,
+    inspect_model,
+    warn_if_y_is_rounded,
+)
+from smcjax.tempering.smc2_state import SMC2State, Update, keeping_remainders, versioned
 from smcjax.tempering.stages import Cloud, count_chains
 from smcjax.weights.resampling import Resampler
 from smcjax.weights.schedules import DEFAULT_SCHEDULE, Schedule
@@ -61,6 +66,7 @@ _MOST_GROWTH = 4
 _ROUND_SIZE = 32
 # Parameters that the data have all but ruled out may drive a model to overflow, and no harm done.
 _NEGLIGIBLE_LOG_WEIGHT = -50.0
+_TO_SKIP = "To skip the reading, go on from the state before this step, and pass None in its place."
 
 
 @pytree
@@ -126,11 +132,15 @@ class SMC2(Printable):
         """
         length = require_count("max_length", max_length)
         rows = jax.tree.map(lambda row: jnp.repeat(row[None], length, 0), as_observation(like))
-        _inspect(self.bank, lambda model: as_system(model).validate(None))
+        inspect_model(self.bank, lambda model: as_system(model).validate(None))
         return keeping_remainders(_first_state(self, as_key(key), Data(rows)))
 
     def step(self, state: SMC2State, y: PyTree) -> tuple[SMC2State, Update]:
-        """Take in one observation. Outside a trace it warns as `smc2` does."""
+        """Take in one observation, or None for a missing one.
+
+        Outside a trace it warns as `smc2` does. After a failure the moments are NaN.
+        """
+        y = _missing_row(state) if y is None else y
         row, room = Data(as_observation(y)), len(state.updates.ess)
         expected = jax.tree.map(lambda rows: rows.shape[1:], state.data.y)
         if (given := jax.tree.map(jnp.shape, row.y)) != expected:
@@ -144,6 +154,8 @@ class SMC2(Printable):
         after, update = _online_step(*refuse_gradient("smc2", (self, state, row)))
         if not is_traced(after.seen) and has_news(state, after, update):
             self.result(after)  # for its warnings
+            warn_if_y_is_rounded(after, update, y)
+        warn_of_step(state, after, _TO_SKIP)
         return after, update
 
     def result(self, state: SMC2State) -> SMC2Result:
@@ -153,7 +165,7 @@ class SMC2(Printable):
             rows = jax.tree.map(lambda rows: np.asarray(rows)[:seen], state.updates)
             result = replace(result, **jax.device_put(rows)._asdict())
         warn_if_failed(result)
-        _check_precision(self.bank, state.data, result)
+        check_precision(self.bank, state.data, result)
         return result
 
     def _summary(self) -> Summary:
@@ -224,13 +236,13 @@ def smc2(
         raise ValueError(
             "smc2 follows one series, but y is a panel. Use smcjax.pmmh, or run it on each series."
         )
-    rows = _inspect(sampler.bank, lambda model: arranged(y, model)) if has_labels(y) else y
-    keeps_remainder = bool(_inspect(sampler.bank, can_recentre))
+    rows = inspect_model(sampler.bank, lambda model: arranged(y, model)) if has_labels(y) else y
+    keeps_remainder = bool(inspect_model(sampler.bank, can_recentre))
     rows, remainder, length = split_series(rows, keeps_remainder, ordered=True)
     data = refuse_gradient("smc2", Data(rows, remainder))
-    _inspect(sampler.bank, lambda model: prepare(model, data, pathwise=False, stepwise="smc2"))
+    inspect_model(sampler.bank, lambda model: prepare(model, data, pathwise=False, stepwise="smc2"))
     state = _first_state(sampler, as_key(key), data)
-    has_warned = _check_precision_first(sampler.bank, state)
+    has_warned = check_precision_first(sampler.bank, state)
     checkpoint = versioned(checkpoint)
     state, _ = run_loop(Partial(_advance, sampler), state, length, progress, checkpoint)
     result = with_times(_collect(sampler, state), dates_of(y))
@@ -238,8 +250,14 @@ def smc2(
         draw = jax.tree.map(lambda draws: draws[0], result.particles)
         explained(result, sampler.bank.build_model(draw), data)
     warn_if_failed(result)
-    _check_precision(sampler.bank, data, result, tries_model=not has_warned)
+    check_precision(sampler.bank, data, result, tries_model=not has_warned)
     return result
+
+
+def _missing_row(state: SMC2State) -> PyTree:
+    if not all(jnp.issubdtype(rows.dtype, jnp.inexact) for rows in jax.tree.leaves(state.data.y)):
+        raise ValueError("y is None, but init was given integers as like=. Give it floats.")
+    return jax.tree.map(lambda rows: np.full(rows.shape[1:], np.nan), state.data.y)
 
 
 def _filter_sizes(first: int, last: int | None) -> tuple[int, ...]:
@@ -251,41 +269,6 @@ def _filter_sizes(first: int, last: int | None) -> tuple[int, ...]:
     unit = _ROUND_SIZE if first >= _ROUND_SIZE else 1
     between = (unit * round(size / unit) for size in np.geomspace(first, last, 1 + growths)[1:-1])
     return tuple(sorted({first, *between, last}))
-
-
-def _inspect(bank: FilterBank, look: Callable[[Model], object]) -> object:
-    """What `look` finds, or raises, at parameters of which only the shapes are known."""
-    found: list[object] = []
-    jax.eval_shape(
-        lambda params: found.append(look(bank.build_model(params))),
-        bank.space.supports.prior.shapes(),
-    )
-    return found[0]
-
-
-def _check_precision_first(bank: FilterBank, state: SMC2State) -> bool:
-    """Try the model at the prior's median, if y moves by so few floats that its steps must too."""
-    y, positions = state.data.y, state.cloud.points.position
-    if is_traced((y, positions)) or not moves_by_few_floats(y) or _inspect(bank, can_recentre):
-        return False
-    params = bank.space.params(jnp.median(positions, axis=0))
-    return warn_if_too_coarse(bank.build_model(params), y)
-
-
-def _check_precision(
-    bank: FilterBank, data: Data, result: SMC2Result, tries_model: bool = True
-) -> None:
-    """Warn if float32 is too coarse for the parameters, or for the model at the likeliest draw."""
-    if (status := concrete(result.status)) is None or status.any() or not int(result.seen):
-        return
-    warn_if_rounded(result, bank.space.supports.prior)
-    warn_if_clipped(result, bank.space.supports.prior)
-    if not tries_model or _inspect(bank, can_recentre):
-        return
-    best, seen = np.argmax(np.asarray(result.log_weights)), int(result.seen)
-    params = jax.tree.map(lambda rows: jax.device_put(np.asarray(rows)[best]), result.particles)
-    y = jax.tree.map(lambda rows: np.asarray(rows)[:seen], data.y)
-    warn_if_too_coarse(bank.build_model(params), y, result.states)
 
 
 @jax.jit
@@ -313,7 +296,9 @@ def _online_step(sampler: SMC2, state: SMC2State, new: Data) -> tuple[SMC2State,
     y, remainder = jax.tree.map(stored, state.data[:2], new[:2])
     data = state.data._replace(y=y, remainder=remainder)
     state, _ = _advance(sampler, replace(state, data=data), t)
-    return state, take(state.updates, jnp.minimum(t, len(state.updates.ess) - 1))
+    update = take(state.updates, jnp.minimum(t, len(state.updates.ess) - 1))
+    moments = jax.tree.map(lambda x: jnp.where(state.cloud.tally.ok, x, jnp.nan), update[-2:])
+    return state, Update(*update[:-2], *moments)
 
 
 def _advance(sampler: SMC2, state: SMC2State, t: Scalar) -> tuple[SMC2State, None]:

@@ -18,9 +18,6 @@ from smcjax.sequential.origins import Data
 from smcjax.sequential.records import Moments
 from smcjax.tempering.stages import Cloud, from_layout_1, in_layout_1
 
-# In floats: a posterior this narrow is worth the full check of precision.
-_NARROW = 300
-
 
 class Update(NamedTuple):
     """What SMC² knows after one observation: a row of the fields of `SMC2Result` of these names."""
@@ -62,43 +59,6 @@ def keeping_remainders(state: SMC2State) -> SMC2State:
         return state
     zeros = jax.tree.map(lambda rows: jnp.asarray(np.zeros(rows.shape)), state.data.y)
     return replace(state, data=state.data._replace(remainder=zeros))
-
-
-def has_news(before: SMC2State, after: SMC2State, update: Update) -> bool:
-    """Whether a step may have something to warn of. A failed run has at every step.
-
-    Precision is in question at steps 1, 2, 4, 8 and so on, where some spread is of a few floats.
-    """
-    old, new = before.cloud, after.cloud
-    if np.asarray(after.status):
-        return True
-    pairs = (old.collapsed_at, new.collapsed_at), (old.unmixed_at, new.unmixed_at)
-    if any(np.asarray(was) != np.asarray(now) for was, now in pairs):
-        return True
-    if _most_collapsed(new) and not _most_collapsed(old):
-        return True
-    if int(after.seen).bit_count() > 1:
-        return False
-    spreads = [update.parameter_moments]
-    if new.points.filter.origin is None:
-        spreads.append(update.state_moments)
-    means, variances = (
-        map(np.asarray, jax.tree.leaves(part)) for part in zip(*spreads, strict=True)
-    )
-    return any(
-        np.any((np.sqrt(variance) < _NARROW * np.spacing(np.abs(mean))) & (mean != 0))
-        for mean, variance in zip(means, variances, strict=True)
-    )
-
-
-def _most_collapsed(cloud: Cloud) -> bool:
-    """Whether most filters have collapsed, and the moves have suffered from it."""
-    if not jax.device_get(cloud.kernel_state).moved_poorly:
-        return False
-    weights = np.exp(np.asarray(cloud.log_weights))
-    return bool(
-        np.average(np.asarray(cloud.points.filter.state.collapsed_at) >= 0, weights=weights) > 0.5
-    )
 
 
 def versioned(checkpoint: Checkpoint | None) -> Checkpoint | None:

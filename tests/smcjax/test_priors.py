@@ -118,6 +118,9 @@ def slopes(name, x, a, b):
 
 
 @pytest.mark.parametrize(
+    "precision", ["float32", pytest.param("float64", marks=pytest.mark.slow)], indirect=True
+)
+@pytest.mark.parametrize(
     ("name", "pairs"),
     [
         ("Gamma", [(95e4, 95e4), (1e8, 4.0), (3e3, 2.0**-60), (1.0, 1.0), (0.2, 8.0)]),

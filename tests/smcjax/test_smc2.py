@@ -75,6 +75,37 @@ def test_it_warns_where_float32_holds_neither_the_states_nor_a_parameter():
     assert "float32 cannot hold this Level" in messages
     assert "fix params more closely than float32" in messages
 
+    def stop(done, total):
+        raise AssertionError("the run began before the warning")
+
+    with pytest.raises(smcjax.RunWarning, match="float32 cannot hold this Level"):
+        smc2(KEY, Level, priors.Normal(3e6, 4.0), np.full(60, 3e6), 300, **ONE_SIZE, progress=stop)
+
+    online = SMC2.of(Level, priors.Normal(3e6, 4.0), 300, **ONE_SIZE)
+    state = online.init(KEY, 64)
+    with pytest.warns(smcjax.RunWarning) as caught:
+        for _ in range(64):
+            state, _ = online.step(state, 3e6 + 0.1)
+    messages = " ".join(str(warning.message) for warning in caught)
+    assert "float32 cannot hold this Level" in messages and "y is too far from zero" in messages
+
+
+@pytest.mark.slow
+def test_an_online_step_warns_of_a_failure_or_of_short_chains_and_a_reading_can_be_skipped():
+    online = SMC2.of(build, PRIOR, 256, **ONE_SIZE)
+    before, first = online.step(online.init(KEY, 40), 0.9)
+    with pytest.warns(smcjax.RunWarning, match="failed at step 1.*pass None"):
+        failed, _ = online.step(before, 1e30)
+    _, update = online.step(failed, 1.0)
+    assert np.isnan(update.state_moments.mean) and update.running_log_evidence == -np.inf
+    _, update = online.step(before, None)
+    np.testing.assert_allclose(update.running_log_evidence, first.running_log_evidence, atol=1e-5)
+    short = SMC2.of(build, PRIOR, 256, **ONE_SIZE, max_chain_length=16)
+    with pytest.warns(smcjax.RunWarning, match="did not mix at step") as caught:
+        for value in 1e4, -3.0, 1e6, 2.0:
+            before, _ = short.step(before, value)
+    assert sum("did not mix" in str(warning.message) for warning in caught) == 1
+
 
 def test_an_impossible_observation_fails_the_run_and_leaves_no_nan():
     with pytest.warns(smcjax.RunWarning, match="failed at step 4: all weights are zero"):
@@ -101,6 +132,8 @@ def test_bad_input_is_refused():
     def level(variance):
         return smcjax.models.local_level(variance, 1.0)
 
+    with pytest.raises(ValueError, match="num_particles must be an integer of at least 2, got 1"):
+        smc2(KEY, build, PRIOR, SERIES, 1)
     with pytest.raises(ValueError, match="max_state_particles must be an integer of at least 128"):
         smc2(KEY, build, PRIOR, SERIES, 100, max_state_particles=50)
     with pytest.raises(ValueError, match=r"y must have shape \(T, 1\)"):

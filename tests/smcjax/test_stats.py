@@ -195,3 +195,7 @@ def test_strict_promotion_passes_and_no_jump_is_seen(name):
     (mark,) = follow(program, [Mark.NONE] + [Mark.MOVES | Mark.RANDOM] * len(parameters[0]))
     assert Mark.MOVES in mark
     assert not mark & JUMPS
+
+
+def test_a_mean_near_the_largest_float_gives_a_very_low_mass():
+    np.testing.assert_allclose(stats.poisson_logpmf(2.0, 2.7e38), -2.7e38, rtol=1e-6)

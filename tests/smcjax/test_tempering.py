@@ -317,3 +317,16 @@ def test_a_posterior_that_is_finer_than_its_log_scale_is_pointed_out():
         assert any("more closely than float32" in str(w.message) for w in caught)
     result = temper(KEY, prior, Partial(log_likelihood, 200.0), 1000, max_chain_length=256)
     assert abs(result.summary()["params"]["sd"] - 200) < 30
+
+
+@pytest.mark.slow
+def test_a_run_from_each_mode_gives_the_evidence_that_one_run_would_lose():
+    def log_ratio(start, x):
+        modes = jnp.logaddexp(norm.logpdf(x, -2.0, 0.3).sum(), norm.logpdf(x, 2.0, 0.5).sum())
+        return modes - math.log(2) + jnp.sum(norm.logpdf(x, 0.0, 3.0) - start.log_prob(x))
+
+    for mode, sd in (-2.0, 0.3), (2.0, 0.5):
+        start = priors.Normal(np.full(20, mode), sd=0.7)
+        result = temper(KEY, start, Partial(log_ratio, start), 1000)
+        exact = 20 * stats.norm.logpdf(mode, 0, math.hypot(3, sd)) - math.log(2)
+        assert abs(result.log_evidence - exact) < 4 * result.log_evidence_error < 0.2

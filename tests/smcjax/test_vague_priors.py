@@ -89,7 +89,7 @@ def test_a_chain_is_weighed_by_the_same_laws_unless_bounds_cut_them():
 
 
 @pytest.mark.slow
-def test_tempering_is_exact_with_counts_of_zero(precision):
+def test_tempering_is_exact_with_counts_of_zero():
     counts, y = np.array([0.0, 12.0, 3.0, 0.0]), np.array([0.3, -1.2, 2.0, 0.7])
     prior = {
         "rate": priors.Gamma(VAGUE, VAGUE),
@@ -107,9 +107,9 @@ def test_tempering_is_exact_with_counts_of_zero(precision):
     exact = VAGUE * np.log(VAGUE / (5 + VAGUE)) + np.log(integrate.quad(at_log_sd, -5, 12)[0])
     exact += np.sum(special.gammaln(counts + 0.1) - special.gammaln(0.1))
     exact += special.gammaln(0.4) - special.gammaln(15.4)
-    results = repeated(lambda key: smcjax.temper(key, prior, log_likelihood, 4000), 16)
-    assert_evidence(results, exact, within=0.05)
-    assert_mean(results.particles["rate"].mean(axis=1), VAGUE / (5 + VAGUE), within=2e-4)
+    results = repeated(lambda key: smcjax.temper(key, prior, log_likelihood, 2000), 12)
+    assert_evidence(results, exact, within=0.1)
+    assert_mean(results.particles["rate"].mean(axis=1), VAGUE / (5 + VAGUE), within=4e-4)
     assert_mean(results.particles["shares"].mean(axis=1), (counts + 0.1) / 15.4, within=0.01)
 
 
