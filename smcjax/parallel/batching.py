@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.tree_util import Partial
@@ -15,20 +14,17 @@ from jax.tree_util import Partial
 from smcjax.core.inputs import PyTree, as_partial, require_count
 from smcjax.core.jumps import inner_programs
 from smcjax.core.loop import Checkpoint, Progress, run_loop
-from smcjax.core.migration import StoredState, migrating, restored
 from smcjax.core.partition import is_numeric, pack, unpack
 from smcjax.core.platforms import size_by_platform
 from smcjax.core.pytrees import is_key, pytree, static, take
 from smcjax.core.status import Checked, warn_if_failed
+from smcjax.parallel.batch_layouts import versioned
 from smcjax.parallel.devices import AXIS, device_mesh
 
 # The size of the largest array in a chunk: within cache on a CPU, and enough to fill a GPU.
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**21, 2**28
 # Members so large that fewer fit in a chunk gain nothing from `vmap`, and run one at a time.
 _LEAST_WIDTH = 8
-# What results have gained since checkpoints of earlier layouts were written.
-_ADDED_FIELDS = {"collapsed_at": -1, "last_states": 0}
-_FIELDS_WITH_NO_DEFAULT = {"data", "_evidence", "observation_times"}
 
 
 def batch(
@@ -78,7 +74,7 @@ def batch(
     width = math.ceil(size / (num_chunks * mesh.size))  # even chunks waste the least on padding
     num_chunks = math.ceil(size / (width * mesh.size))
     step = Partial(_run_chunk, _Plan(function, inputs, size, width, mesh))
-    checkpoint = migrating(checkpoint, 3, {1: _rechunked, 2: _rechunked})
+    checkpoint = versioned(checkpoint, step)
     outputs = unpack(_join(run_loop(step, None, num_chunks, progress, checkpoint)[1], size))
     for part in jax.tree.leaves(outputs, is_leaf=lambda node: isinstance(node, Checked)):
         if isinstance(part, Checked):
@@ -97,30 +93,6 @@ class _Plan:
 
 def _call_packed(function: PyTree, member: PyTree) -> PyTree:
     return pack(unpack(function)(unpack(member)))
-
-
-def _rechunked(stored: StoredState, template: PyTree) -> tuple[int, PyTree]:
-    """Chunks that were saved at another width, or when results had fewer fields."""
-    paths = [path for path, _ in jax.tree.leaves_with_path(template)]
-    lacks_fields = len(stored.arrays) < len(paths)
-    if lacks_fields and any(_names(path) & _FIELDS_WITH_NO_DEFAULT for path in paths):
-        return 0, template  # those chunks are run again
-    old_chunks, old_width = next(iter(stored.arrays.values())).shape[:2]
-    chunks, width = jax.tree.leaves(template)[0].shape[:2]
-    remaining = iter(stored.arrays.values())
-
-    def fill(path: tuple, like: jax.Array) -> jax.Array | np.ndarray:
-        if lacks_fields and (added := _names(path) & _ADDED_FIELDS.keys()):
-            return jnp.full_like(like, _ADDED_FIELDS[added.pop()])
-        array = next(remaining, np.zeros((1, 1, 0)))
-        return restored(np.resize(array, (chunks, width, *array.shape[2:])), like)
-
-    done = chunks if stored.done == old_chunks else stored.done * old_width // width
-    return done, jax.tree.map_with_path(fill, template)
-
-
-def _names(path: tuple) -> set[str]:
-    return {entry.name for entry in path if isinstance(entry, jax.tree_util.GetAttrKey)}
 
 
 def _run_chunk(plan: _Plan, _: None, index: jax.Array) -> tuple[None, PyTree]:

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from resuming import InMemory
 from toy_models import DRIFT_SERIES, Drift, Window
 
 import smcjax
@@ -54,6 +55,24 @@ def test_a_failed_member_and_a_padded_one_leave_the_others_alone():
 def test_inputs_without_one_batch_axis_are_refused(inputs):
     with pytest.raises(ValueError, match="first axis"):
         smcjax.batch(member, inputs)
+
+
+def test_forecasts_stored_without_their_times_keep_their_draws():
+    def run(key):
+        filtered = smcjax.particle_filter(key, Drift(), DRIFT_SERIES, 8)
+        return smcjax.forecast(key, Drift(), filtered, 2)
+
+    keys, store = jax.random.split(jax.random.key(0), 6), InMemory()
+    whole = smcjax.batch(run, keys, 2)
+    # One chunk of three is done, with a mark in its draws, as layout 2 stored it.
+    marked = dataclasses.replace(whole, observations=whole.observations + 1, observation_times=None)
+    chunks = jax.tree.map(lambda leaf: np.reshape(leaf, (3, 2, *leaf.shape[1:])), marked)
+    store.saved = 1, {"layout": np.int32(2), "state": (None, chunks)}
+
+    resumed = smcjax.batch(run, keys, 2, checkpoint=store)
+    np.testing.assert_array_equal(resumed.observations[:2], marked.observations[:2])
+    np.testing.assert_allclose(resumed.observations[2:], whole.observations[2:], rtol=1e-5)
+    np.testing.assert_array_equal(resumed.observation_times - len(DRIFT_SERIES), [[0, 1]] * 6)
 
 
 def test_chunks_stored_with_fewer_fields_and_another_width_resume():
