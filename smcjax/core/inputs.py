@@ -146,8 +146,9 @@ def split_series(
         raise ValueError(f"The parts of y differ in length ({lengths}): pad them with NaN.")
     if lengths[0] == 0:
         raise ValueError("y is empty (T = 0): pass at least one observation.")
-    lost = max(map(_share_rounded_off, jax.tree.leaves(exact)))
-    if keeps_remainder and lost > _NEGLIGIBLE_ROUNDING:
+    shares = [share for leaf in jax.tree.leaves(exact) for share in _shares_rounded_off(leaf)]
+    lost = max((share for share in shares if share is not None), default=0.0)
+    if keeps_remainder and (lost > _NEGLIGIBLE_ROUNDING or None in shares):
         return series, jax.tree.map(_remainder, exact), lengths[0]
     if lost > _TOLERABLE_ROUNDING:
         warn_caller(
@@ -246,16 +247,19 @@ def _remainder(values: np.ndarray | jax.Array) -> np.ndarray:
     return np.nan_to_num(values - _stored(values))
 
 
-def _share_rounded_off(values: np.ndarray | jax.Array) -> float:
-    """The size of the rounding errors over that of the steps of the series, in its worst column."""
+def _shares_rounded_off(values: np.ndarray | jax.Array) -> list[float | None]:
+    """For each column that is rounded, the size of its errors over that of its steps.
+
+    It is None for a column that is too short or too flat to show its steps.
+    """
     if not isinstance(values, np.ndarray) or not (remainder := _remainder(values)).any():
-        return 0.0
-    seen = ~np.isnan(values)
+        return []
+    seen, shares = ~np.isnan(values), []
     columns = zip(*(a.reshape(len(a), -1).T for a in (values, remainder, seen)), strict=True)
-    sizes = [
-        (np.abs(errors[rows]).mean(), np.abs(np.diff(column[rows])).mean())
-        for column, errors, rows in columns
-        if rows.sum() > 2
-    ]
-    # Steps that are themselves float64 rounding, as in a constant column, are no variation.
-    return max((error / step for error, step in sizes if step > 1e-6 * error), default=0.0)
+    for column, errors, rows in columns:
+        if errors[rows].any():
+            error = np.abs(errors[rows]).mean()
+            step = np.abs(np.diff(column[rows])).mean() if rows.sum() > 2 else 0.0
+            # Steps that are themselves float64 rounding, as in a constant column, are no variation.
+            shares.append(error / step if step > 1e-6 * error else None)
+    return shares

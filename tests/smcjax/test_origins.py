@@ -138,3 +138,12 @@ def test_only_the_parts_of_a_result_that_have_no_derivative_are_refused():
         jax.jit(jax.grad(lambda sd: smoothed(sd).paths.mean()))(NOISE_SD)
     with pytest.raises(ValueError, match="forecast cannot be differentiated"):
         jax.grad(lambda sd: forecast(sd).states.mean())(NOISE_SD)
+
+
+@pytest.mark.parametrize("offsets", [[2.5], [2.5, np.nan, 1.5], [2.5, 2.5, 2.5]])
+def test_a_series_too_short_or_flat_to_show_its_steps_keeps_its_digits(offsets):
+    def log_likelihood(origin):
+        model = smcjax.models.local_level(1.0, 1.0, origin, 1.0)
+        return smcjax.particle_filter(KEY, model, origin + np.array(offsets), 200).log_likelihood
+
+    np.testing.assert_allclose(log_likelihood(1e9), log_likelihood(0.0), atol=1e-3)
