@@ -14,6 +14,7 @@ import pydantic
 
 import smcjax
 from smcjax.core.annotations import Key, PyTree
+from smcjax.core.loop import Checkpoint
 from smcjax.core.status import warn_if_failed
 from smcjax.experiments.job import Job
 from smcjax.experiments.machine.memory import scratch_bytes
@@ -32,7 +33,7 @@ from smcjax.experiments.output.views import plot
 from smcjax.experiments.output.views.fit import fit_columns
 from smcjax.experiments.report import Estimate, Report
 from smcjax.fitting.fit_result import describe_doubt
-from smcjax.fitting.pilot import after_first_look
+from smcjax.fitting.pilot import after_batch, after_first_look
 from smcjax.fitting.problem import Problem, pose_problem
 from smcjax.parameters.models import num_units_of
 from smcjax.parameters.space import Space
@@ -107,11 +108,20 @@ def search(
     job.model.validate(job.y)
     start_key, fit_key = jax.random.split(key)
     starts = _starts(start_key, options, space, position, limits)
-    # Starts run as a batch, in which no pilot can choose, so one looks at the first of them here.
-    problem = _piloted(fit_key, build, start, y, options, limits)
-    settings.update(algorithm=problem.algorithm, estimator=problem.estimator)
-    fits = _fit_each(job, fit, jax.random.split(fit_key, options.num_starts), starts)
-    fits = replace(fits, reason=problem.reason)
+    keys = jax.random.split(fit_key, options.num_starts)
+
+    def fit_each(problem: Problem, checkpoint: Checkpoint | None) -> smcjax.FitResult:
+        settings.update(algorithm=problem.algorithm, estimator=problem.estimator)
+        if problem.is_piloted and standard_errors == "auto":
+            settings.update(standard_errors=True)
+        return replace(_fit_each(job, fit, keys, starts, checkpoint), reason=problem.reason)
+
+    # No pilot can choose inside a batch, so one looks at the first start, and at the best estimate.
+    posed = {name: value for name, value in settings.items() if name != "standard_errors"}
+    problem = pose_problem("fit", build, start, y, options.num_particles, **posed)
+    fits = fit_each(problem := after_first_look(key, problem), job.checkpoint)
+    if (other := after_batch(key, problem, fits.best().params)).reason != problem.reason:
+        fits = fit_each(other, None)
     best = jnp.argmax(jnp.where(fits.status == 0, fits.log_likelihood, -jnp.inf))
     result, first = jax.tree.map(lambda leaf: leaf[best], (fits, starts))
     warn_if_failed(result)
@@ -123,19 +133,6 @@ def search(
     report.values["log_likelihood_by_start"] = fits.log_likelihood
     report.figures["starts"] = lambda: plot(fits)
     return result, report
-
-
-def _piloted(
-    key: Key,
-    build: Callable,
-    start: PyTree,
-    y: PyTree,
-    options: SearchOptions,
-    limits: dict[str, tuple[float, float]],
-) -> Problem:
-    settings = options.fit_options() | {"bounds": limits, "num_steps": options.num_steps}
-    problem = pose_problem("fit", build, start, y, options.num_particles, **settings)
-    return after_first_look(key, problem)
 
 
 def memory(job: Job, options: SearchOptions) -> dict[str, int]:
@@ -172,12 +169,14 @@ def _starts(
     return starts
 
 
-def _fit_each(job: Job, fit: Callable, keys: jax.Array, starts: PyTree) -> smcjax.FitResult:
+def _fit_each(
+    job: Job, fit: Callable, keys: jax.Array, starts: PyTree, checkpoint: Checkpoint | None
+) -> smcjax.FitResult:
     with warnings.catch_warnings():
         # A poor start may well fail or collapse. The table shows it, and only the best one counts.
         warnings.filterwarnings("ignore", r".* runs(,| failed)", smcjax.RunWarning)
         # A start to a chunk, so that progress shows.
-        extras: dict[str, Any] = {"progress": job.progress("Starts"), "checkpoint": job.checkpoint}
+        extras: dict[str, Any] = {"progress": job.progress("Starts"), "checkpoint": checkpoint}
         return smcjax.batch(lambda member: fit(*member), (keys, starts), 1, **extras)
 
 

@@ -115,7 +115,9 @@ class FitResult(Weighted, Printable):
         return rows
 
     def _choice(self) -> dict[str, str]:
-        return {"searched by": f"{_NAMES[self.algorithm]}, since {self.reason}"} if self.reason else {}
+        return (
+            {"searched by": f"{_NAMES[self.algorithm]}, since {self.reason}"} if self.reason else {}
+        )
 
     def _summary(self) -> Summary:
         by = _NAMES[self.algorithm]

@@ -8,10 +8,12 @@ coordinate, beside the noise of the log likelihood itself. That ratio is near 1 
 import jax
 import numpy as np
 
-from smcjax.core.annotations import Key
+from smcjax.core.annotations import Key, PyTree
 from smcjax.core.compiling import in_trace, is_traced
+from smcjax.core.errors import RunWarning, warn_caller
 from smcjax.core.keys import split
 from smcjax.fitting.problem import MANY_NUMBERS, Problem
+from smcjax.parameters.arguments import named_leaves
 from smcjax.parameters.runs import run_with_score
 from smcjax.parameters.scales import first_probes, on_host
 
@@ -40,6 +42,26 @@ def after_first_look(key: Key, problem: Problem) -> Problem:
     if gradient_noise(key, problem, start, scales) < _HOPELESS:
         return problem
     return steadier(key, problem, start, scales) or problem
+
+
+def after_batch(key: Key, problem: Problem, params: PyTree) -> Problem:
+    """The problem from the best estimate of a batch of its fits, in which no pilot could look.
+
+    If the gradient is too noisy there, the search is another, or else there is a warning.
+    """
+    space, estimates = on_host(problem.target.models.space), named_leaves(params)[0]
+    values = space.join({name: np.asarray(estimates[name]) for name, _ in space.free_shapes})
+    if np.isfinite(position := space.transform.position(np.asarray(values))).all():
+        problem = problem.starting_at(position)
+    if not can_pilot(key, problem):
+        return problem
+    start = problem.target.start
+    scales = problem.search.survey(key, problem.target, start).scales
+    if (noise := gradient_noise(key, problem, start, scales)) < TOO_NOISY:
+        return problem
+    if (other := steadier(key, problem, start, scales)) is None and noise > UNTRUSTED:
+        warn_caller(RunWarning(describe_noise(noise, problem)))
+    return other or problem
 
 
 def steadier(key: Key, problem: Problem, position: jax.Array, scales: jax.Array) -> Problem | None:

@@ -21,6 +21,8 @@ FEWEST_VALUES = 6
 _CURVE_POINTS, _MOST_TERMS = 1001, 4
 # Points this far below the top are outside any interval, and would only bend the curve.
 _DEEPEST = 20.0
+# A noisy point this far down counts a quarter, since the shape is to suit the top.
+_NEAR = 4.0
 # A term has to lower χ² by this.
 _COST_OF_A_TERM = 4.0
 # A point may miss the curve by so many of its errors.
@@ -89,7 +91,8 @@ def curve_through(
     # Far down, the shape matters less than a share of the depth.
     slack = 1e-3 - heights * np.minimum(1e-3 * (1 - heights / 2), 0.05)
     noise = _noise(values, heights, errors, slack, scales)
-    shape = _simplest_shape(values, heights, np.hypot(noise, slack), scales)
+    spread = np.hypot(noise * (1 - heights / _NEAR), slack)
+    shape = _simplest_shape(values, heights, spread, scales)
 
     # As a share of the depth, so that what a deep point misses by does not reach the top.
     def size(values: np.ndarray) -> np.ndarray:
@@ -149,10 +152,12 @@ def _noise(
     typical = np.median(errors[is_known]) if is_known.any() else np.inf
     stated = np.where(is_known, np.maximum(errors, typical), 0.0)
     spread = np.hypot(stated, 0.1 + slack)
-    shapes = [_shapes(values, heights, spread, scale, most=2)[-1] for scale in scales]
-    misses = heights - min(shapes, key=lambda shape: shape.misfit).heights(values)
+    most = 3 if len(np.unique(values)) > 7 else 2
+    shapes = [_shapes(values, heights, spread, scale, most)[-1] for scale in scales]
+    shape = min(shapes, key=lambda shape: shape.misfit)
+    misses, freedom = heights - shape.heights(values), len(values) - len(shape.numbers)
     weights = (spread.min() / spread) ** 2
-    excess = np.average(misses**2, weights=weights) * len(values) / (len(values) - 4)
+    excess = np.average(misses**2, weights=weights) * len(values) / freedom
     scatter = np.sqrt(max(excess - np.average(stated**2, weights=weights), 0.0))
     # Exact points have none, however odd their shape. A filter that collapsed may be far too low.
     collapsed = np.where(is_known, 0.0, is_known.any() * (1 - heights / 10))

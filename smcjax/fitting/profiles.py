@@ -12,7 +12,7 @@ from numpy import typing as npt
 
 from smcjax.core.annotations import Key, PyTree, Series
 from smcjax.core.compiling import is_traced
-from smcjax.core.errors import CollapseWarning, RunWarning
+from smcjax.core.errors import CollapseWarning
 from smcjax.core.inputs import as_key, concrete
 from smcjax.core.keys import split
 from smcjax.core.loop import Checkpoint, Progress, half_of
@@ -26,9 +26,8 @@ from smcjax.fitting.problem import Problem, pose_problem
 from smcjax.fitting.profile_curve import FEWEST_VALUES
 from smcjax.fitting.profile_result import ProfileResult
 from smcjax.parallel import batch
-from smcjax.parameters.arguments import named_leaves
 from smcjax.parameters.panels import Panel, PanelModel
-from smcjax.parameters.scales import first_probes, on_host
+from smcjax.parameters.scales import first_probes
 
 # A start that is this far below the best fit may leave the others short of their maxima.
 _POOR_START = 50.0
@@ -128,8 +127,7 @@ def _reconsidered(key: Key, problem: Problem, fits: FitResult) -> Problem | None
     """The search and the start with which to fit again, if these fits cannot be trusted."""
     fits = jax.device_get(fits)
     heights = np.where(np.isfinite(fits.log_likelihood), fits.log_likelihood, -np.inf)
-    best, space = heights.argmax(), problem.target.models.space
-    if heights[best] == -np.inf or problem.is_network:
+    if heights[best := heights.argmax()] == -np.inf or problem.is_network:
         return None
     path = fits.trace.log_likelihood[best]
     is_poor = path[-1] - path[0] > _POOR_START and len(path) >= FEWEST_STEPS_TO_REPEAT
@@ -137,19 +135,8 @@ def _reconsidered(key: Key, problem: Problem, fits: FitResult) -> Problem | None
     if not (is_poor or (is_suspect and pilot.can_pilot(key, problem))):
         return None
     pilot_key, search_key, survey_key = split(split(key, 3)[2], 3)
-    estimates = named_leaves(fits.params)[0]
-    values = space.join({name: estimates[name][best] for name, _ in space.free_shapes})
-    position = on_host(space).transform.position(np.asarray(values))
-    again = problem.starting_at(position) if np.isfinite(position).all() else problem
-    if pilot.can_pilot(key, again):
-        place = again.target.start
-        scales = again.search.survey(pilot_key, again.target, place).scales
-        if (noise := pilot.gradient_noise(pilot_key, again, place, scales)) > pilot.TOO_NOISY:
-            other = pilot.steadier(pilot_key, again, place, scales)
-            if other is None and noise > pilot.UNTRUSTED:
-                warnings.warn(pilot.describe_noise(noise, problem), RunWarning, stacklevel=3)
-                return None
-            again = other or again
+    params = jax.tree.map(lambda leaf: leaf[best], fits).params
+    again = pilot.after_batch(pilot_key, problem, params)
     if not (is_poor or again.is_piloted):
         return None
     top = find_maximum(search_key, survey_key, again)

@@ -12,6 +12,7 @@ from smcjax.core.errors import CollapseWarning, RunWarning
 from smcjax.core.inputs import as_key, concrete, require_count
 from smcjax.parameters.bound_sampler import Sampler
 from smcjax.parameters.likelihood import run_each_series
+from smcjax.parameters.options import checked_options
 from smcjax.parameters.panels import Panel, PanelModel
 from smcjax.sequential.filter_runs import particle_filter
 from smcjax.sequential.gradients.likelihood import Likelihood
@@ -55,6 +56,7 @@ def choose_num_particles(
     limit = require_count("max_particles", max_particles)
     if not 0 < target_sd < math.inf:
         raise ValueError(f"target_sd must be positive and finite, got {target_sd!r}.")
+    options = checked_options("choose_num_particles", sampler, options)
     key, count, is_precise = as_key(key), min(_PILOT_PARTICLES, limit), False
     while True:  # N is set by the variance once, and at least doubles on every other turn
         keys = jax.random.split(jax.random.fold_in(key, 2 * count + is_precise), _NUM_RUNS)

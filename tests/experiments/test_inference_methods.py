@@ -105,3 +105,12 @@ def test_pmmh_stores_paths_and_a_forecast_past_the_time_grid(tmp_path):
     assert arrays["paths.S"].shape == (4, 10, 8) and arrays["forecast.y"].shape == (3, 40)
     assert (arrays["forecast.state.S"][0] <= arrays["paths.S"][..., -1].ravel()).all()
     assert pd.read_csv(tmp_path / "r" / "forecast.csv")["time"].tolist() == [8, 9, 10]
+
+
+@pytest.mark.slow
+def test_a_fit_at_its_bound_says_so_in_place_of_a_standard_error(tmp_path):
+    (tmp_path / "few.csv").write_text("y\n10\n13\n17\n18\n15\n")
+    summary = command_line.summary("run", "fit_local_level", "--data", tmp_path / "few.csv")
+    assert summary["at_bound"] == ["noise_variance"]
+    assert summary["standard_errors"]["level_variance"] == pytest.approx(8.75 / 2**0.5, rel=0.15)
+    assert any("noise_variance is at its bound" in text for text in summary["warnings"])
