@@ -197,7 +197,7 @@ def _collect(
     errors: PyTree,
 ) -> FilterResult:
     propagator = sampler.propagator
-    state = noting_dwindling(propagator, replace(state, seen=state.seen + len(rows)))
+    state = noting_dwindling(replace(state, seen=state.seen + len(rows)))
     steps = StepInfo(rows[:, 0], rows[:, 1], rows[:, 2] > 0, records)
     if state.genealogy is not None:
         last = History(propagator.whole(state.particles), state.log_weights, None)
@@ -206,7 +206,7 @@ def _collect(
         **common_fields(state, steps, propagator),
         resampled=steps.fired,
         biased=sampler.truncation is not None or not sampler.stages.unbiased,
-        collapsed_at=collapse_of_run(propagator, state, steps.ess, steps.fired),
+        collapsed_at=collapse_of_run(sampler, state, steps.ess, steps.fired),
         log_likelihood_error=state.log_likelihood_error,
         mean_errors=errors,
     )

@@ -165,6 +165,7 @@ class ParticleFilter(Printable):
             log_weights=log_weights,
             status=status,
             anchor=frame.anchor,
+            parents=population.particles,
         )
 
     def update(self, state: FilterState, population: Population) -> tuple[FilterState, StepInfo]:

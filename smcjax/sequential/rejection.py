@@ -40,7 +40,7 @@ from smcjax.sequential.results import StepInfo, unless_failed
 from smcjax.sequential.streams import Propagator, Streams
 from smcjax.sequential.watch import judged_at_once
 from smcjax.weights.collapse import first_collapse, has_collapsed
-from smcjax.weights.copies import followed, new_trail
+from smcjax.weights.copies import Trail, new_trail
 from smcjax.weights.cumulative import Fixed, cumulative_odds
 from smcjax.weights.schedules import DEFAULT_SCHEDULE, Schedule, require_schedule
 from smcjax.weights.summaries import summarise
@@ -289,9 +289,7 @@ def next_step(sampler: RejectionControl, state: RejectionState) -> tuple[Rejecti
         after_checkpoint = (state.restart_point.t == t) & (t > 0) & state.tally.ok
         state = lax.cond(after_checkpoint, sampler._begin_segment, lambda state: state, state)
     slots = sampler._stepper(state).extend(state.slots, t)
-    if state.trail is not None:
-        old, new = state.slots.streams.particles, slots.streams.particles
-        state = replace(state, trail=followed(state.trail, old, None, new, t))
+    old = state.streams.particles
     state = replace(state, slots=slots, model_steps=state.model_steps + count)
 
     log_mean, ess = summarise(slots.log_weights)
@@ -301,6 +299,10 @@ def next_step(sampler: RejectionControl, state: RejectionState) -> tuple[Rejecti
         due, sampler._checkpoint, lambda state, _: (state, jnp.int32(Status.OK)), state, due
     )
     state, increment, ess = sampler._account(state, status)
+    if state.trail is not None:
+        trail = Trail.of(state.trail).with_spread(old).opened(old, t)
+        trail = trail.closed(slots.streams.particles, t + 1)
+        state = replace(state, trail=trail.opened(state.streams.particles, t + 1).array())
     if state.restart_point is not None:
         state = replace(state, ancestry=descent(state, state.restart_point.t))
         restart_point = state.restart_point._replace(t=jnp.where(due, t + 1, state.restart_point.t))

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -12,6 +13,7 @@ from smcjax.sequential.ancestors import ancestors_if_due
 from smcjax.sequential.frames import Frame
 from smcjax.sequential.state import SELECT, FilterState, Population
 from smcjax.sequential.streams import Propagator, Streams, reweigh
+from smcjax.weights.copies import after_resampling
 from smcjax.weights.resampling import Resampler
 from smcjax.weights.schedules import Schedule
 from smcjax.weights.summaries import summarise, tangent_only, with_tangent
@@ -65,22 +67,27 @@ def resample_if_due(
         log_odds, status = first.log_odds, first.status
         due, possible = schedule.due(t + 1, first.ess / count, state.fired), status == Status.OK
     if due is False:
-        return Population(state.streams, state.relative_log_weights, themselves, jnp.bool_(False))
+        log_weights = state.relative_log_weights
+        return Population(
+            state.streams, log_weights, themselves, jnp.bool_(False), trail=state.trail
+        )
     due = possible & state.tally.ok & due
 
-    def keep() -> tuple[Streams, LogWeights, Indices]:
-        return state.streams, state.raw_log_weights, themselves
+    def keep() -> tuple[Streams, LogWeights, Indices, jax.Array | None]:
+        return state.streams, state.raw_log_weights, themselves, state.trail
 
-    def resample() -> tuple[Streams, LogWeights, Indices]:
+    def resample() -> tuple[Streams, LogWeights, Indices, jax.Array | None]:
         odds = state.raw_log_weights - state.log_mean if log_odds is None else log_odds
         ancestors = ancestors_if_due(due, state.seeds[SELECT], t, odds, resampler)
         streams, log_weights = state._copy(ancestors, log_odds)
         if log_odds is None:  # they are all 0, which is cheaper to say outside the branch
             log_weights = with_tangent(state.raw_log_weights, log_weights)
-        return streams, log_weights, ancestors
+        if (trail := state.trail) is not None:  # in this branch it costs the other steps nothing
+            trail = after_resampling(trail, state.particles, streams.particles, t)
+        return streams, log_weights, ancestors, trail
 
-    streams, carried, ancestors = lax.cond(due, resample, keep)
+    streams, carried, ancestors, trail = lax.cond(due, resample, keep)
     # Rescaling outside the branch fuses with the weighing that follows.
     resampled = tangent_only(carried) if log_odds is None else carried
     carried = jnp.where(state.tally.ok, jnp.where(due, resampled, carried - state.log_mean), 0.0)
-    return Population(streams, carried, ancestors, due, status, log_odds)
+    return Population(streams, carried, ancestors, due, status, log_odds, trail=trail)

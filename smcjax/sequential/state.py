@@ -32,7 +32,7 @@ def hidden_cause(state: "FilterState | RejectionState", step: int) -> str | None
     """Why one online state has collapsed at this step, if it was by its copies or ancestors."""
     if state.ancestry is not None and state.ancestry.merged_at == step:
         return few_ancestors(len(state.ancestry.parents))
-    if state.trail is not None and may_have_dwindled(state.trail, state.seen - 1):
+    if state.trail is not None and may_have_dwindled(state.trail):
         return few_values(few_valued_part(state.particles, state.log_weights))
     return None
 
@@ -53,6 +53,8 @@ class Population(NamedTuple):
             are not the filter's own.
         pinned: The state that particle 0 is to have after mutation, or None.
         anchor: What the next state is to remember of the data, for a model that has `recentred`.
+        parents: After mutation, the particles that were extended.
+        trail: What the next state knows of copies, if the filter's own selection has set it.
 
     >>> import jax, smcjax
     >>> model = smcjax.models.StochasticVolatility(mu=-1.0, phi=0.9, sigma=0.2)
@@ -69,6 +71,8 @@ class Population(NamedTuple):
     log_odds: LogWeights | None = None
     pinned: PyTree = None
     anchor: jax.Array | None = None
+    parents: Particles | None = None
+    trail: jax.Array | None = None
 
     @property
     def particles(self) -> Particles:

@@ -145,10 +145,6 @@ class Propagator:
             promote(particles, own) if is_alike and needs_promotion(particles, own) else particles
         )
 
-    def offsets(self, streams: Streams) -> Particles:
-        """The states with all their digits: less the origin, if there is one."""
-        return (streams if self.centred is None else streams.less(self.centred.origin)).particles
-
     def adopt(self, particles: Particles) -> Streams:
         """Streams from given particles."""
         # A weak type would change at the first step, and compile that step twice.

@@ -13,13 +13,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from smcjax.core.annotations import Scalar
+from smcjax.core.pytrees import take
 from smcjax.sequential.adapters import adapter_of
 from smcjax.sequential.ancestry import Ancestry
 from smcjax.sequential.records import longest_lag, summarises
 from smcjax.sequential.state import FilterState, Population
 from smcjax.sequential.streams import Propagator
 from smcjax.weights.collapse import earlier, first_collapse, has_collapsed
-from smcjax.weights.copies import dwindled_at, followed, may_have_dwindled, new_trail
+from smcjax.weights.copies import after_resampling, dwindled_at, may_have_dwindled, new_trail
 from smcjax.weights.summaries import summarise
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ def watched(propagator: Propagator, first: FilterState, is_given: bool = False) 
     count, lag = len(first.raw_log_weights), longest_lag(propagator.record)
     return replace(
         first,
-        trail=new_trail(propagator.offsets(first.streams), is_given),
+        trail=new_trail(first.particles, is_given),
         ancestry=Ancestry.of(lag, count),
     )
 
@@ -55,36 +56,39 @@ def after_step(
         is_unused &= jnp.where(old.fired == 0, ~collapsed, collapsed_at == t - 1)
         collapsed_at = jnp.where(is_unused, -1, collapsed_at)
     new = replace(new, collapsed_at=first_collapse(collapsed_at, collapsed, t))
-    if old.trail is not None:
-        before, after = propagator.offsets(old.streams), propagator.offsets(new.streams)
-        new = replace(new, trail=followed(old.trail, before, population.ancestors, after, t))
+    if population.trail is not None:
+        new = replace(new, trail=population.trail)
+    elif old.trail is not None:
+        copies = population.parents
+        copies = take(old.particles, population.ancestors) if copies is None else copies
+        new = replace(new, trail=after_resampling(old.trail, old.particles, copies, t))
     if old.ancestry is not None:
         new = replace(new, ancestry=old.ancestry.after(population.ancestors, t))
     if not old.is_online:
         return new
-    step = judged_at_once(new, lambda: noting_dwindling(propagator, new).collapsed_at)
+    step = judged_at_once(new, lambda: noting_dwindling(new).collapsed_at)
     return replace(new, collapsed_at=step)
 
 
-def noting_dwindling(propagator: Propagator, state: FilterState) -> FilterState:
+def noting_dwindling(state: FilterState) -> FilterState:
     """The state, as collapsed if a part of it with no noise is down to a few values."""
     if state.trail is None:
         return state
-    particles = propagator.offsets(state.streams)
-    step = dwindled_at(state.trail, particles, state.relative_log_weights, state.seen - 1)
+    step = dwindled_at(state.trail, state.particles, state.relative_log_weights, state.seen - 1)
     return replace(state, collapsed_at=first_collapse(state.collapsed_at, step >= 0, step))
 
 
 def collapse_of_run(
-    propagator: Propagator, last: FilterState, ess: jax.Array, resampled: jax.Array
+    sampler: "ParticleFilter", last: FilterState, ess: jax.Array, resampled: jax.Array
 ) -> Scalar:
     """`collapsed_at` of a whole run, from its last state and the reports of its steps."""
     times = last.seen - len(ess) + jnp.arange(len(ess), dtype=jnp.int32)
     is_uneven, step = has_collapsed(ess, len(last.raw_log_weights)), last.collapsed_at
-    # A verdict that was withdrawn and given again dates from when the weights first grew uneven.
-    starts = jnp.where(is_uneven, jnp.where(resampled, times, times[0]), times + 1)
-    step = jnp.minimum(step, jnp.max(starts, where=times <= step, initial=0))
-    if summarises(propagator.record):
+    if not sampler.schedule.adaptive:
+        # A verdict that was withdrawn and given again dates from when the weights grew uneven.
+        starts = jnp.where(is_uneven, jnp.where(resampled, times, times[0]), times + 1)
+        step = jnp.minimum(step, jnp.max(starts, where=times <= step, initial=0))
+    if summarises(sampler.propagator.record):
         first = jnp.min(times, where=is_uneven, initial=jnp.iinfo(jnp.int32).max)
         step = earlier(step, jnp.where(jnp.any(is_uneven), first, -1))
     return or_merged(step, last.ancestry)
@@ -94,7 +98,7 @@ def judged_at_once(state: "FilterState | RejectionState", dwindled: Callable[[],
     """`collapsed_at` online, where each state is an answer and gets the checks of a run's end."""
     step = state.collapsed_at
     if state.trail is not None:
-        is_due = may_have_dwindled(state.trail, state.seen - 1) & (step < 0)
+        is_due = may_have_dwindled(state.trail) & (step < 0)
         step = lax.cond(is_due, dwindled, lambda: state.collapsed_at)
     return or_merged(step, state.ancestry)
 

@@ -3,11 +3,9 @@
 Resampling copies particles, and only noise parts the copies again. Without it they keep even
 weights, so that the ESS shows nothing. Few values are no fault in themselves: the part may be
 discrete or known, or its dynamics may draw every start to one point. To tell these apart, a run
-follows a handful of particles, the probes, at a cost that does not grow with N.
+follows a handful of particles, the probes, over each stretch of steps between two resamplings.
 """
 
-import functools
-import itertools
 from typing import NamedTuple
 
 import jax
@@ -15,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from smcjax.core.annotations import Indices, LogWeights, Particles, Scalar
+from smcjax.core.annotations import LogWeights, Particles, Scalar
 from smcjax.core.pytrees import take
 from smcjax.weights.collapse import can_collapse, has_collapsed
 from smcjax.weights.reductions import totals
@@ -32,73 +30,86 @@ _ROUNDING = 4  # in spacings of floats
 class Trail(NamedTuple):
     """What the probes have shown of each of the D real components of the state.
 
-    A run carries it as one array of shape (5, D), which a step updates by one kernel.
+    A run carries it as one array of D columns, since each array costs a kernel.
 
     Attributes:
-        spread: The range of the first draws. It is 0 for a component that is discrete or known, or
-            in which a step has since parted two copies or brought two values together.
-        gap: The least distance between two probes when last they all differed.
-        tied_at: The step after that one.
-        longest_move, last_move: How far a probe has gone in one step.
+        spread: The range of the values at the first resampling. It is 0 for a component that was
+            discrete or known, or in which the model has since parted two copies or joined two
+            values. Until then it is minus the share of the pairs that may tie.
+        gap, apart_at: The least distance between two probes when last they all differed, and when.
+        longest_move, last_move: How far a probe has gone in a step, on average over a stretch.
+        opened_at, probes: The first step of this stretch, and the values with which it began.
     """
 
     spread: jax.Array
     gap: jax.Array
-    tied_at: jax.Array
+    apart_at: jax.Array
     longest_move: jax.Array
     last_move: jax.Array
+    opened_at: jax.Array
+    probes: jax.Array
+
+    @classmethod
+    def of(cls, array: jax.Array) -> "Trail":
+        return cls(*array[:6], probes=array[6:])  # type: ignore[misc]
+
+    def array(self) -> jax.Array:
+        return lax.concatenate([*(row[None] for row in self[:6]), self.probes], 0)
+
+    def closed(self, particles: Particles, t: Scalar) -> "Trail":
+        """At the end of a stretch, with the particles that step t is to go on from."""
+        before, after, now = self.probes, _probed(particles), lax.full_like(self.gap, t)
+        changes = lax.ne(lax.eq(before[None], before[:, None]), lax.eq(after[None], after[:, None]))
+        gap, is_open = _least_gap(after), self.spread > 0
+        move = lax.abs(after[0] - before[0]) / jnp.maximum(now - self.opened_at, 1)
+        move = jnp.where(is_open, move, 0)
+        return self._replace(
+            spread=jnp.where(is_open & changes.any((0, 1)), 0, self.spread),
+            gap=lax.select(gap > 0, gap, self.gap),
+            apart_at=lax.select(gap > 0, now, self.apart_at),
+            longest_move=lax.max(self.longest_move, move),
+            last_move=lax.select(now > self.opened_at, move, self.last_move),
+        )
+
+    def opened(self, particles: Particles, t: Scalar) -> "Trail":
+        """At the start of a stretch, with the particles that step t extends."""
+        return self._replace(opened_at=lax.full_like(self.gap, t), probes=_probed(particles))
+
+    def with_spread(self, particles: Particles) -> "Trail":
+        """With the spread of these particles, if it has none yet."""
+
+        def measure() -> jax.Array:
+            count = len((reals := _reals(particles))[0])
+            size = min(count, _NUM_FIRST_PROBES)
+            values = _columns(take(reals, np.arange(size, dtype=np.int32) * (count // size)))
+            ties = (values[None] == values[:, None]).sum((0, 1), dtype=values.dtype) - size
+            is_varied = ties <= -self.spread * (size * (size - 1))
+            is_varied &= ((lax.round(values) != values) | (abs(values) > _LARGEST_COUNT)).any(0)
+            spread = values.max(0) - values.min(0)
+            return jnp.where(is_varied & (spread > 0), spread, 0)
+
+        return self._replace(spread=lax.cond(self.spread[0] < 0, measure, lambda: self.spread))
 
 
 def new_trail(first: Particles, are_given: bool = False) -> jax.Array | None:
     """The trail before any step, or None where there is nothing to follow."""
-    reals = _reals(first)
+    reals = list(filter(_is_real, jax.tree.leaves(first)))
     if not reals or not can_collapse(count := len(reals[0])):
         return None
-    size = min(count, _NUM_FIRST_PROBES)
-    values = _columns([lax.slice_in_dim(x, 0, count // size * size, count // size) for x in reals])
-    ties = jnp.sum(values[None] == values[:, None], axis=(0, 1), dtype=values.dtype) - size
-    is_varied = ties <= (_MOST_TIES_IF_GIVEN if are_given else _MOST_TIES) * size * (size - 1)
-    if are_given:
-        is_varied &= jnp.any((values % 1 != 0) | (abs(values) > _LARGEST_COUNT), axis=0)
-    spread = jnp.where(is_varied, jnp.ptp(values, axis=0), 0)
-    return jnp.stack(Trail(spread, *[jnp.zeros_like(spread)] * 4))
+    array = np.zeros((len(Trail._fields) + _NUM_PROBES, sum(x.size for x in reals) // count))
+    array[0] = -(_MOST_TIES_IF_GIVEN if are_given else _MOST_TIES)
+    return jnp.asarray(array, float)
 
 
-def followed(
-    trail: jax.Array, old: Particles, ancestors: Indices | None, new: Particles, t: Scalar
-) -> jax.Array:
-    """The trail after step t, which grew `new` from `old[ancestors]`."""
-    known, old, new = Trail(*trail), _reals(old), _reals(new)
-    probes = _probes(len(new[0]))
-    probes = [*probes, probes[0] + 1]  # most resamplers put copies side by side
-
-    def row(leaves: list[jax.Array], index: Scalar | int) -> jax.Array:
-        options = {"allow_negative_indices": False}
-        return _columns([lax.dynamic_slice_in_dim(x, index, 1, **options) for x in leaves])[0]
-
-    before = [row(old, i if ancestors is None else ancestors[i]) for i in probes]
-    after = [row(new, i) for i in probes]
-    pairs = list(itertools.combinations(range(_NUM_PROBES), 2))
-    gap = functools.reduce(lax.min, (lax.abs(lax.sub(after[i], after[j])) for i, j in pairs))
-    changes = (
-        lax.ne(lax.eq(before[i], before[j]), lax.eq(after[i], after[j]))
-        for i, j in [*pairs, (0, -1)]
-    )
-    parts_or_joins, move = functools.reduce(lax.bitwise_or, changes), abs(after[0] - before[0])
-    rows = Trail(
-        jnp.where(parts_or_joins, 0, known.spread),
-        jnp.where(gap > 0, gap, known.gap),
-        jnp.where(gap > 0, (t + 1).astype(trail.dtype), known.tied_at),
-        jnp.maximum(known.longest_move, move),
-        move,
-    )
-    return jnp.stack(rows)
+def after_resampling(trail: jax.Array, old: Particles, copies: Particles, t: Scalar) -> jax.Array:
+    """The trail once step t has put copies in the place of the old particles."""
+    return Trail.of(trail).closed(old, t).with_spread(old).opened(copies, t).array()
 
 
-def may_have_dwindled(trail: jax.Array, t: Scalar) -> Scalar:
-    """Whether resampling has left two probes with one value after step t, which is cheap to see."""
-    known = Trail(*trail)
-    return jnp.any((known.spread > 0) & (known.tied_at <= t.astype(trail.dtype)))
+def may_have_dwindled(trail: jax.Array) -> Scalar:
+    """Whether resampling has left two probes with one value, which is cheap to see."""
+    known = Trail.of(trail)
+    return jnp.any((known.spread > 0) & (_least_gap(known.probes) == 0))
 
 
 def dwindled_at(
@@ -108,24 +119,28 @@ def dwindled_at(
 
     The weights have a mean of 1.
     """
-    known, count, reals = Trail(*trail), len(log_weights), _reals(particles)
+    known = Trail.of(trail).closed(particles, t + 1)
+    count, reals = len(log_weights), _reals(particles)
     values = _columns(reals).T
-    probed = take(values.T, np.array(_probes(count), np.int32)).T
-    is_copy = values[:, None] == probed[:, :, None]
-    weights = jnp.exp(lax.stop_gradient(log_weights))
-    copies, shares = totals(is_copy, jnp.where(is_copy, weights[None, None], 0))
-    are_few = has_collapsed(count / jnp.mean(shares, axis=-1), count)
-    # A value that only one particle has points to noise, with a floor or the like that many share.
-    are_few &= jnp.all(copies > 1, axis=-1)
-
+    probed = _probed(particles)[:_NUM_PROBES].T
     eps = np.concatenate([np.full(x.size // count, jnp.finfo(x.dtype).eps) for x in reals])
     rounding = _ROUNDING * eps.astype(trail.dtype) * abs(probed[:, 0])
+    distances = abs(values[:, None] - probed[:, :, None])
+    is_copy, weights = distances == 0, jnp.exp(lax.stop_gradient(log_weights))
+    copies, near, shares = totals(
+        is_copy, distances <= rounding[:, None, None], jnp.where(is_copy, weights[None, None], 0)
+    )
+    are_few = has_collapsed(count / jnp.mean(shares, axis=-1), count)
+    # A value that only one particle has points to noise, with a floor or the like that many share.
+    # Values that differ by mere rounding point to dynamics that draw them together.
+    are_few &= jnp.all((copies > 1) & (near == copies), axis=-1)
+
     were_apart = known.gap > jnp.maximum(min(_LEAST_GAP, 0.1 / count) * known.spread, rounding)
     travel = (t + 1).astype(trail.dtype) * (known.last_move - rounding)
     # A part that has come to rest has forgotten its start, unless nothing else ever varied.
     remembers = (known.longest_move == 0) | (travel > _MOST_TRAVEL * known.spread)
     is_lost = (known.spread > 0) & are_few & were_apart & (remembers | jnp.all(are_few))
-    step = jnp.min(jnp.where(is_lost, jnp.minimum(known.tied_at.astype(jnp.int32), t), t + 1))
+    step = jnp.min(jnp.where(is_lost, jnp.minimum(known.apart_at.astype(jnp.int32), t), t + 1))
     return jnp.where(step > t, -1, step).astype(jnp.int32)
 
 
@@ -144,8 +159,17 @@ def few_valued_part(particles: Particles, log_weights: LogWeights) -> str | None
     return ", ".join(found[:3]) + (", ..." if found[3:] else "") or None
 
 
-def _probes(count: int) -> list[int]:
-    return [(2 * i + 1) * count // (2 * _NUM_PROBES) for i in range(_NUM_PROBES)]
+def _probed(particles: Particles) -> jax.Array:
+    """Evenly spaced particles, and the first one's neighbour: copies often lie side by side."""
+    count = len((reals := _reals(particles))[0])
+    spaced = np.arange(1, 2 * _NUM_PROBES, 2) * count // (2 * _NUM_PROBES)
+    return _columns(take(reals, np.append(spaced, spaced[0] + 1).astype(np.int32)))
+
+
+def _least_gap(probes: jax.Array) -> jax.Array:
+    spaced = probes[:_NUM_PROBES]
+    diagonal = np.where(np.eye(_NUM_PROBES), np.inf, 0).astype(probes.dtype)[:, :, None]
+    return (lax.abs(spaced[None] - spaced[:, None]) + diagonal).min((0, 1))
 
 
 def _is_real(leaf: jax.Array) -> bool:

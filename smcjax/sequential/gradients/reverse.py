@@ -115,7 +115,7 @@ def filter_and_score(
     saved, _, adjoint = lax.fori_loop(jnp.int32(0), jnp.int32(2 * last + 1), visit, carry)
     score = _through_start(build, params, first_state.seeds[START], adjoint)
     last_state = jax.tree.map(lambda rows: rows[-1], saved)
-    return noting_dwindling(recording, last_state), score
+    return noting_dwindling(last_state), score
 
 
 def _at_the_end(params: PyTree, state: FilterState) -> _Adjoint:
