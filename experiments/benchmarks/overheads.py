@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 
@@ -11,6 +12,8 @@ from smcjax.experiments.benchmarks import _volatility as task
 from smcjax.experiments.report import Report
 from smcjax.experiments.study import Study
 from smcjax.experiments.timing import time_calls
+from smcjax.models import BlindDeconvolution, local_level
+from smcjax.models.deconvolution import Equalizer
 
 LENGTH = 500
 
@@ -33,23 +36,30 @@ def run(study: Study) -> Report:
 
 def _online(study: Study, size: int) -> list[list]:
     online = smcjax.ParticleFilter.of(task.MODEL, size)
-    first, floats = online.init(study.key), task.returns(LENGTH).tolist()
+    recentred = smcjax.ParticleFilter.of(local_level(0.1, 4.0, initial_variance=1.0), size)
+    channel = BlindDeconvolution([0, 1], order=1, noise_variance=4.0, channel_covariance=1.0)
+    equalizer, floats = Equalizer.of(channel, size), task.returns(LENGTH).tolist()
 
     def controlled(state: smcjax.FilterState, y: float) -> tuple:
         return online.step(state, y, control={"mu": y})
 
-    def through(step: Callable, series: list) -> smcjax.FilterState:
+    def through(step: Callable, first: Any, series: list) -> Any:
         return functools.reduce(lambda state, y: step(state, y)[0], series, first)
 
-    cases: dict[str, tuple[Callable, list]] = {
-        "a float": (online.step, floats),
-        "a JAX array": (online.step, list(task.returns(LENGTH))),
-        "with a control": (controlled, floats),
+    cases: dict[str, tuple[Any, Callable, list]] = {
+        "a float": (online, online.step, floats),
+        "a JAX array": (online, online.step, list(task.returns(LENGTH))),
+        "with a control": (online, controlled, floats),
+        "a recentred model": (recentred, recentred.step, floats),
+        "an equalizer": (equalizer, equalizer.step, floats),
     }
     rows = []
-    for name, (step, series) in cases.items():
+    for name, (sampler, step, series) in cases.items():
+        first = sampler.init(study.key)
         steps: dict[str, Callable] = {"ours": step, "own": jax.jit(step)}
-        calls = {key: functools.partial(through, call, series) for key, call in steps.items()}
+        calls = {
+            key: functools.partial(through, call, first, series) for key, call in steps.items()
+        }
         timings = time_calls(calls, 15, study.progress(f"N = {size:,}, {name}"))
         ours, own = (1e6 * timings[key].seconds / LENGTH for key in steps)
         rows.append([size, name, round(ours), round(own), round(ours / own, 2)])
