@@ -158,13 +158,16 @@ def _fills_its_range(reference: Reference, x: np.ndarray, own: np.ndarray) -> bo
 
 
 def _width(log_density: LogDensity, draw: np.ndarray, j: int, dtype: np.dtype) -> float:
-    """The scale of the density in column j, if it has a smooth peak at this draw, or else 0."""
+    """The scale of the density in column j, if it is smooth about this draw, or else 0."""
     if dtype.kind != "f":
         return 0.0
     x = np.tile(draw, (2 * len(_PROBES) + 1, 1))
     x[1:, j] += np.concatenate([_PROBES, -_PROBES])
     values = log_density(x)
     up, down = values[0] - values[1:].reshape(2, -1)
-    i = int(np.argmax(~(up < 0.5)))
-    is_peak = i > 2 and abs(down[i] / up[i] - 1) < 0.1 and 0.15 < up[i - 2] / up[i] < 0.6
-    return float(_PROBES[i] / np.sqrt(2 * up[i])) if is_peak else 0.0
+    bend = (up + down) / 2
+    i = int(np.argmax(~(bend < 0.5)))
+    is_smooth = i > 2 and 0.15 < bend[i - 2] / bend[i] < 0.6
+    # A count that is stuck at 0 may have a smooth formula too, but does not peak there.
+    is_real = draw[j] % 1 > 0 or abs(down[i] / up[i] - 1) < 0.1
+    return float(_PROBES[i] / np.sqrt(2 * bend[i])) if is_smooth and is_real else 0.0

@@ -278,7 +278,7 @@ def _refusal(method: str, error: Exception) -> Finding:
 
 def _as_data(drawn: PyTree, row: PyTree) -> PyTree:
     """The layout in which drawn observations go to the density: that of the data, if it fits."""
-    if jax.tree.structure(drawn) != jax.tree.structure(row):
+    if _layout(drawn)[0] != _layout(row)[0]:
         return drawn
 
     def layout(ours: jax.ShapeDtypeStruct, theirs: np.ndarray) -> jax.ShapeDtypeStruct:

@@ -106,7 +106,7 @@ def _disagreement(balance: Balance, spreads: np.ndarray | None) -> Finding | Non
         if is_fixed and spreads is not None and width > _NARROW * spreads[j] > 0:
             detail = (
                 f"{start} in {law.columns.names[j]}: its standard deviation is {width:.3g}, but "
-                "the sampler adds no noise there."
+                "the sampler adds no noise there, or takes it from NumPy and not from its key."
             )
             return Finding(law.density, "FAILED", detail)
     return None

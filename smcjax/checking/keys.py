@@ -117,7 +117,7 @@ class _Reader:
         body = equation.params["jaxpr"]
         stop = unstacked(equation.invars, body.in_avals)
         start = stop - unstacked(equation.outvars, body.out_avals)
-        turns = 2 if equation.params["length"] > 1 else 1
+        turns = 2 if equation.params.get("length", 2) > 1 else 1
         return self.loop(body, inputs[:start], inputs[start:stop], inputs[stop:], turns)
 
     def loop(

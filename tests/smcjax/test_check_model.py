@@ -72,6 +72,7 @@ def test_a_slip_is_named_with_its_method_and_its_cause(slip, fields, method, wor
     assert words in lines(result, "FAILED")[method]
 
 
+@pytest.mark.slow
 def test_a_wrong_index_that_matters_at_two_rows_is_found_there():
     model = Scalar.making("late", push=3.0 * (np.arange(150) == 97))
     detail = lines(smcjax.check_model(KEY, model, np.zeros(150)), "FAILED")["log_transition"]
@@ -232,6 +233,36 @@ def test_a_reused_key_fails_the_model_and_names_the_method():
 
     result = smcjax.check_model(KEY, Reuses(np.ones(2)), np.ones((2, 2)))
     assert lines(result, "FAILED")["keys"].startswith("sample_initial reuses a key")
+
+
+@pytest.mark.slow
+def test_a_key_that_is_reused_within_a_substep_is_found():
+    @smcjax.pytree
+    class Steps(smcjax.SubstepModel):
+        grid: smcjax.TimeGrid
+
+        def sample_start(self, key):
+            return 0.0
+
+        def sample_step(self, key, x, step):
+            return x + normal(key) + smcjax.random.poisson(key, 0.1)
+
+        def log_observation(self, y, x, t):
+            return norm.logpdf(y, x)
+
+    result = smcjax.check_model(KEY, Steps(smcjax.time_grid([1, 2], start=0, num_steps=2)), [0, 1])
+    assert "sample_transition reuses a key" in lines(result, "FAILED")["keys"]
+
+
+@pytest.mark.slow
+def test_noise_from_numpy_is_found():
+    @smcjax.pytree
+    class Frozen(Pair):
+        def sample_transition(self, key, x, t):
+            return x + np.random.default_rng(0).normal(size=2)
+
+    result = smcjax.check_model(KEY, Frozen(np.zeros(6)), np.ones((6, 2)))
+    assert "from NumPy" in lines(result, "FAILED")["log_transition"]
 
 
 def test_false_alarms_are_no_more_frequent_than_stated():
