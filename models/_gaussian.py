@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from smcjax.linalg import cholesky, invert_lower, matmul, matvec, triangularise
+from smcjax.linalg import cholesky, dot, invert_lower, matmul, matvec, triangularise
 
 
 def as_matrix(value: ArrayLike) -> jax.Array:
@@ -68,11 +68,8 @@ def condition(
     """
     expected = matvec(abs(matrix), abs(mean))
     residual, matrix, noise_root, count = seen_part(y, matrix, covariance, mean)
-    size = len(residual)
-    zeros = jnp.zeros((len(mean), size))
-    blocks = [[noise_root, product(matrix, root)], [zeros, root]]
-    joint = triangularise(jnp.block(blocks), graded=True)
-    spread, gain, posterior_root = joint[:size, :size], joint[size:, :size], joint[size:, size:]
+    split = _split_by_one if len(residual) == 1 else _split
+    spread, gain, posterior_root = split(noise_root, product(matrix, root), root)
     whitener = invert_lower(spread)
     whitened = matvec(whitener, residual)
     is_certain = jnp.diag(spread) == 0
@@ -95,13 +92,44 @@ def product(matrix: jax.Array, root: jax.Array) -> jax.Array:
     whole = matmul(matrix, root)
     if matrix.shape[-1] == 1:
         return whole
-    value, sizes = lax.stop_gradient((whole, matmul(abs(matrix), abs(root))))
-    return whole - jnp.where(abs(value) <= rounding(whole.dtype) / 8 * sizes, value, 0.0)
+    return _less_rounding(whole, matmul(abs(matrix), abs(root)))
 
 
 def predicted_root(transition: jax.Array, root: jax.Array, noise_root: jax.Array) -> jax.Array:
     """The root of the state's covariance one step later."""
     return triangularise(jnp.hstack([product(transition, root), noise_root]), graded=True)
+
+
+def _split(noise_root: jax.Array, seen: jax.Array, root: jax.Array) -> tuple[jax.Array, ...]:
+    """The root of y's covariance, what its normal numbers add to x, and the root of the rest."""
+    size = len(seen)
+    blocks = [[noise_root, seen], [jnp.zeros((len(root), size)), root]]
+    joint = triangularise(jnp.block(blocks), graded=True)
+    return joint[:size, :size], joint[size:, :size], joint[size:, size:]
+
+
+def _split_by_one(noise_root: jax.Array, seen: jax.Array, root: jax.Array) -> tuple[jax.Array, ...]:
+    """The same for one number, in less work: turn the root until y sees only one column."""
+    noise, row = noise_root[0, 0], seen[0]
+    square = dot(row, row)
+    is_certain = lax.stop_gradient(noise**2 + square) == 0
+    spread = jnp.sqrt(jnp.where(is_certain, 1.0, noise**2 + square))
+    gain, kept = matvec(root, row / spread)[:, None], jnp.where(is_certain, 1.0, noise / spread)
+    spread = jnp.where(is_certain, 0.0, spread)[None, None]
+    if len(row) == 1:
+        return spread, gain, kept * root
+    fixed, is_blind = lax.stop_gradient(row), lax.stop_gradient(square) == 0
+    direction = row / jnp.sqrt(jnp.where(is_blind, 1.0, square))
+    is_pivot = (jnp.arange(len(row)) == jnp.argmax(abs(fixed))) & ~is_blind
+    sign, column = jnp.where(is_pivot, jnp.sign(fixed), 0.0), matvec(root, direction)
+    along = (column + matvec(root, sign)) / (1 + dot(direction, sign))
+    rest = _less_rounding(root - along[:, None] * direction[None], abs(root))
+    return spread, gain, jnp.where(is_pivot[None], (kept * column)[:, None] * sign[None], rest)
+
+
+def _less_rounding(values: jax.Array, sizes: jax.Array) -> jax.Array:
+    fixed, limits = lax.stop_gradient((values, rounding(values.dtype) / 8 * sizes))
+    return values - jnp.where(abs(fixed) <= limits, fixed, 0.0)
 
 
 def rounding(dtype: jnp.dtype) -> float:

@@ -28,6 +28,8 @@ _CAUSES_OF_NAN = (
 )
 # A parallel scan follows a state from its start, and loses the digits that it grows by.
 _MOST_GROWTH = 1e3
+# With several states it may also take the rounding of a vague start for something seen.
+_MOST_VAGUENESS = 1e11
 
 
 @summarised
@@ -109,11 +111,21 @@ def kalman_filter(model: "LinearGaussian", y: ArrayLike) -> KalmanResult:
 
     result = smcjax.by_platform(
         cpu=lambda: filter_by(_filter),
-        gpu=lambda: filter_by(_filter if _explodes(model, len(y)) else _in_parallel),
+        gpu=lambda: filter_by(_filter if _needs_loop(model, len(y)) else _in_parallel),
     )
     if failure := _describe_failure(result):
         warnings.warn(failure, smcjax.RunWarning, stacklevel=2)
     return result
+
+
+def _needs_loop(model: "LinearGaussian", length: int) -> bool:
+    """Whether the model is known to be beyond a parallel scan."""
+    start, noise = known(model.initial_covariance), known(model.observation_covariance)
+    if start is not None and noise is not None and start.size > 1:
+        least = np.diag(np.atleast_2d(noise)).min()
+        if 0 < _MOST_VAGUENESS * float(least) < start.max():
+            return True
+    return _explodes(model, length)
 
 
 def _explodes(model: "LinearGaussian", length: int) -> bool:

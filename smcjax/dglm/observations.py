@@ -70,7 +70,7 @@ def as_observations(model: Model, y: Numbers, fixed: bool) -> tuple[Model, Array
 
 def require_finite(y: Array) -> None:
     """Refuse an infinite observation."""
-    if concrete(y) is not None and not np.abs(np.nan_to_num(y, posinf=np.inf)).max() < 1e38:
+    if (known := concrete(y)) is not None and (abs(known) >= 1e38).any():
         as_observation(y)
 
 

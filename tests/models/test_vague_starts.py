@@ -75,7 +75,10 @@ def test_the_kalman_filter_holds_at_any_ratio(name):
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_the_parallel_filter_holds_at_any_ratio(name, monkeypatch):
     monkeypatch.setenv("SMCJAX_PATHS", "gpu")
-    test_the_kalman_filter_holds_at_any_ratio(name)
+    # A traced model cannot be handed to the loop, which a season with gaps needs.
+    run = kalman_filter if name == "season" else jax.jit(lambda *pair: kalman_filter(*pair))
+    for unit, start in UNITS_AND_STARTS:
+        assert_exact(run(*(pair := problem(name, unit, start))), *pair)
 
 
 @pytest.mark.parametrize("name", ["a sum that hides its parts", "season"])

@@ -16,7 +16,7 @@ from smcjax.dglm.filtering.update import VAGUE
 from smcjax.linalg import Array
 
 # Errors of a filtered mean, in its standard deviations, as `strain` estimates them.
-WORTH_REVISITING, WORTH_A_WARNING = 0.3, 0.75
+WORTH_REVISITING, WORTH_A_WARNING = 0.25, 0.75
 
 USE_CUBS = "smcjax.cubs samples the exact posterior, also with fixed parameters"
 
@@ -78,7 +78,7 @@ def strain(family: Family, y: jax.Array, move: Move) -> jax.Array:
     moves = present & (shift > 0) & (q > move.fresh)
     q, shift = jnp.where(moves, q, 1.0), jnp.where(moves, shift, 1.0)
     excess = jnp.maximum(shift**2 - (q - variance), 0.0) / (2 * q)
-    error = (1 - move.fresh / q) ** 2 * jnp.sqrt(variance) * excess + 0.5 * move.misfit(jnp)
+    error = (1 - move.fresh / q) ** 2 * jnp.sqrt(variance) * excess + move.misfit(jnp)
     reach = jnp.maximum(shift, jnp.minimum(jnp.sqrt(variance), 1e3 * shift))
     rate = bend(family, y, mean - jnp.sign(mean - f) * reach, mean) / reach
     return jnp.where(moves, rate * error, 0.0)
@@ -117,8 +117,9 @@ def skew(family: Family, y: jax.Array, mean: jax.Array, variance: jax.Array) -> 
 def warn_if_strained(strains: Array | None, moments: str, first: Array | int | None) -> None:
     """Warn of the steps, numbered from `first`, whose strain was not relieved."""
     known = None if strains is None or first is None else concrete(strains)
-    if known is None or not len(steps := np.flatnonzero(known > WORTH_A_WARNING)):
+    if known is None or not (known > WORTH_A_WARNING).any():
         return
+    steps = np.flatnonzero(known > WORTH_A_WARNING)
     others = f", nor at {len(steps) - 1} later steps" if len(steps) > 1 else ""
     cause = (
         "y moved the state too far or too often for it to follow. Try a larger state variance or "

@@ -163,11 +163,11 @@ class ForwardFilter:
 
     @property
     def _centred(self) -> Centred:
-        if array_module(self) is jnp:
-            return Centred.of(self.model)
         if "_kept" not in vars(self):
+            if array_module(self) is jnp:
+                return Centred.of(self.model)
             with jax.ensure_compile_time_eval():
-                vars(self)["_kept"] = Centred.of(self.model)
+                vars(self)["_kept"] = jax.device_put(Centred.of(self.model))
         return vars(self)["_kept"]
 
 

@@ -63,9 +63,10 @@ def step_online(
     """One step, and the strain that it leaves."""
     if state.memory is None or not _revisits(centred, moments):
         return _step(centred, moments, state, y)
-    if not (is_traced((centred, state, y)) or in_trace()) and int(state.memory.revisited_at) < 0:
+    latest = state.memory.revisited_at
+    if not (is_traced(latest) or in_trace()) and np.asarray(latest) < 0:
         outcome = _step(centred, moments, state, y)
-        if not float(outcome[2]) > WORTH_REVISITING:
+        if not (is_traced(outcome[2]) or np.asarray(outcome[2]) > WORTH_REVISITING):
             return outcome
     return _step_careful(centred, state, y)
 
@@ -85,7 +86,7 @@ def _quickly_compiled(*static_argnums: int) -> Callable[[Callable], Callable]:
     return functools.partial(jit_with, older_emitters, static_argnums=static_argnums)
 
 
-@_quickly_compiled(1)
+@functools.partial(jax.jit, static_argnames="moments")
 def _step(centred: Centred, moments: Method, state: ForwardState, y: Split) -> tuple:
     step, error = take_step(centred, moments, state, y), None
     if not is_gaussian(centred.model.family):
