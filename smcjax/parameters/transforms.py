@@ -114,7 +114,8 @@ class Transform(NamedTuple):
         xp, floats = array_library((self, values)), np.finfo(values.dtype)
 
         def beside(bound: jax.Array, inward: int) -> jax.Array:
-            step = xp.maximum(0.6 * floats.eps * xp.abs(bound), floats.tiny)  # rounds to one float
+            size = xp.minimum(xp.abs(bound), floats.max)
+            step = xp.maximum(0.6 * floats.eps * size, floats.tiny)  # rounds to one float
             return xp.where(xp.isfinite(bound), bound + inward * step, -inward * floats.max)
 
         least, most = beside(self.low, 1), beside(self.high, -1)

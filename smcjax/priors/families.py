@@ -20,8 +20,6 @@ from smcjax.stats.saddlepoint import log_peak, log_power, stirling_remainder
 _LOG_ROOT_TAU = 0.5 * math.log(math.tau)
 _ANY_SIGN = ("mean", "location", "low")
 
-_Pair = tuple[jax.Array, jax.Array]
-
 
 class _Family(Prior):
     """Checks and broadcasts the arguments, and keeps draws and densities within the support.
@@ -38,7 +36,8 @@ class _Family(Prior):
         x, low, high, *arguments = jnp.broadcast_arrays(*given, *self._arguments())
         outside = (x <= low) | (x >= high)
         # A harmless point in place of one outside keeps gradients finite.
-        harmless = jnp.where(jnp.isfinite(high), low / 2 + high / 2, 1.0)
+        has_end = jnp.isfinite(high)
+        harmless = jnp.where(has_end, low / 2 + jnp.where(has_end, high, 0.0) / 2, 1.0)
         terms = self._log_prob(jnp.where(outside, harmless, x), *arguments)
         return jnp.where(outside, -jnp.inf, terms)
 
@@ -369,18 +368,18 @@ class Beta(_Family):
 
     def _log_prob(self, x: jax.Array, *arguments: jax.Array) -> jax.Array:
         a, b, low, high = arguments
-        p, q = (x - low) / (high - low), (high - x) / (high - low)
-        return log_beta(a, b, (p, q), (jnp.log(p), jnp.log(q)), less=1) - jnp.log(high - low)
+        width = high - low
+        return _log_beta((x - low) / width, (high - x) / width, a, b) - jnp.log(width)
 
 
-@functools.partial(jax.jit, static_argnames="less")
-def log_beta(a: jax.Array, b: jax.Array, shares: _Pair, logs: _Pair, less: int) -> jax.Array:
-    """log(p^(a - less) q^(b - less) / B(a, b)), from p and q = 1 - p, and their logarithms."""
-    (p, q), total = shares, a + b
-    gap, log_total = a * q - b * p, jnp.log(total)
-    peak = log_peak(a, b) + jnp.log(a) + jnp.log(b) + (2 * less - 1) * log_total
-    first = log_power(a, total * p, gap, log_total + logs[0], less)
-    return peak + first + log_power(b, total * q, -gap, log_total + logs[1], less)
+@jax.jit
+def _log_beta(p: jax.Array, q: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+    """log(p^(a - 1) q^(b - 1) / B(a, b)), where q = 1 - p."""
+    total, gap = a + b, a * q - b * p
+    log_total = jnp.log(total)
+    peak = log_peak(a, b) + jnp.log(a) + jnp.log(b) + log_total
+    first = log_power(a, total * p, gap, log_total + jnp.log(p), 1)
+    return peak + first + log_power(b, total * q, -gap, log_total + jnp.log(q), 1)
 
 
 def _draw_normal(key: Key, mean: jax.Array, sd: jax.Array) -> jax.Array:

@@ -12,11 +12,14 @@ from jax.typing import ArrayLike
 
 from smcjax.core.annotations import Key
 from smcjax.priors.base import Prior, adapted_in
-from smcjax.priors.families import Beta, Gamma, InverseGamma, LogNormal, Normal, log_beta
+from smcjax.priors.families import Beta, Gamma, InverseGamma, LogNormal, Normal
 from smcjax.priors.squared import Squared
-from smcjax.stats.saddlepoint import stirling_remainder
+from smcjax.stats.saddlepoint import log_peak, stirling_remainder
 
 _Shape = tuple[int, ...]
+
+# This far from its mode, the log density of a logit is a straight line.
+_STRAIGHT = 60.0
 
 
 class LogGamma(NamedTuple):
@@ -77,9 +80,14 @@ class LogitBeta(NamedTuple):
         return log_a - log_b
 
     def log_prob(self, x: jax.Array) -> jax.Array:
-        logs = jax.nn.log_sigmoid(x), jax.nn.log_sigmoid(-x)
-        shares = jax.nn.sigmoid(x), jax.nn.sigmoid(-x)
-        return log_beta(*_aligned(x, *self), shares, logs, less=0)
+        a, b = _aligned(x, *self)
+        # Measured from the mode, towards the side of the smaller shape, no large terms cancel.
+        smaller, larger = jnp.where(a < b, a, b), jnp.where(a < b, b, a)
+        share = smaller / (a + b)
+        excess = jnp.where(a < b, x, -x) - jnp.log(smaller / larger)
+        near = jnp.where(excess < _STRAIGHT, excess, _STRAIGHT)
+        fall = (a + b) * jnp.log1p(share * jnp.expm1(near)) - smaller * near
+        return log_peak(a, b) + jnp.log(share * larger) - fall - larger * (excess - near)
 
 
 FreeLaw: TypeAlias = LogGamma | LogOfLogNormal | LogitBeta

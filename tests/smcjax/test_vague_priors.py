@@ -49,6 +49,8 @@ LAWS = {
     "inverse gamma": (lambda: priors.InverseGamma(VAGUE, 1e20), log_gamma(VAGUE, 1e20, -1)),
     "log normal": (lambda: priors.LogNormal(3.0, sd=200.0), (WIDE.logpdf, WIDE.cdf)),
     "beta": (lambda: priors.Beta(0.02, 0.03, -1.0, 3.0), logit_beta(0.02, 0.03, -np.log(3))),
+    "sharp beta": (lambda: priors.Beta(3e6, 1e6), logit_beta(3e6, 1e6)),
+    "lopsided beta": (lambda: priors.Beta(1e7, 2.0), logit_beta(1e7, 2.0)),
     "squared": (lambda: priors.Squared(priors.Gamma(0.01, 2.0)), log_gamma(0.01, 2.0, 2)),
     "numpyro inverse gamma": (
         lambda: numpyro().InverseGamma(VAGUE, 5.0).expand([1]).to_event(1),
