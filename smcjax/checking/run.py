@@ -63,7 +63,7 @@ def run_on_data(
 
 @functools.partial(jit_with, older_emitters, static_argnums=(0, 1))
 def _run(
-    count: int, keeps_states: bool, packed: Packed, y: Series, words: jax.Array
+    count: int, keeps_states: bool, packed: Packed, y: Series, words: np.ndarray
 ) -> tuple[_Fault, PyTree]:
     """A filter that resamples at every row and, unlike the engine, goes on after a fault."""
     system: DynamicSystem = packed.unpack()
@@ -80,9 +80,10 @@ def _run(
         new = jax.tree.map(lambda a, b: a if is_key(a) else jnp.asarray(a, b.dtype), new, x)
         status = jnp.int32(Status.OK if status is None else status)
         signs = [(t == 0) & _has_nan(x), jnp.isnan(guess), _has_nan(new), jnp.isnan(ratio)]
-        signs += [jnp.isnan(weight), ~(weight + ratio < jnp.inf), status != Status.OK]
+        total = jnp.add(weight, ratio)
+        signs += [jnp.isnan(weight), ~(total < jnp.inf), status != Status.OK]
         kind = jnp.select(signs, list(range(_START, _IMPOSSIBLE)), _OK)
-        return new, jnp.where(kind == _OK, weight + ratio, -jnp.inf), kind, status
+        return new, jnp.where(kind == _OK, total, -jnp.inf), kind, status
 
     def advance(carry: tuple[PyTree, _Fault], now: tuple) -> tuple[tuple, PyTree]:
         (old, fault), (t, row) = carry, now
