@@ -42,7 +42,8 @@ def _standard_error_claims(surface, result):
                 if fall[i] >= 0.5:
                     break
             falls.append(np.maximum.accumulate(fall))
-        needed = np.append(reach, 1e4)[np.count_nonzero(np.minimum(*falls) < 0.5)]
+        too_near = np.count_nonzero(np.minimum(*falls) < 0.5)
+        needed = np.append(reach, 1e4)[too_near] if too_near else 1.0
         label = f"standard errors of {name} to a fall of 1/2"
         claims.append(Claim(label, needed, 1.0, MOST_STANDARD_ERRORS, 10.0, BOUND))
     return claims
