@@ -113,5 +113,6 @@ def trials(rng):
     name = list(problem.unknowns)[-1]
     if kind is not unknowns.switch and (values := _profile_values(rng, surface, name)) is not None:
         profile = functools.partial(_profile, problem, surface, seed, name, values)
-        found.append(Trial("profile_likelihood", features, profile))
+        inside = np.count_nonzero(np.interp(values, *surface.profile(name)) < GROSS_SHORTFALL)
+        found.append(Trial("profile_likelihood", features | {"values_inside": inside}, profile))
     return found

@@ -119,7 +119,8 @@ class Surface:
         ]
         if len(unknowns) == 1:
             scale = self.scales[0]
-            coarse = np.linspace(*scale.value(self.axes[0][[0, -1]]), 61)
+            space = np.linspace if np.isfinite(scale.high) else np.geomspace
+            coarse = space(*scale.value(self.axes[0][[0, -1]]), 61)
             curve = interpolate.CubicSpline(coarse, problem.log_likelihood(coarse))
             self.heights = curve(scale.value(self.axes[0]))
         else:

@@ -66,7 +66,8 @@ def test_exact_draws_are_uniform_however_float32_rounds_them(law):
 
 
 @pytest.mark.parametrize(
-    ("shift", "spread", "is_right"), [(0, 1, True), (0.3, 1, False), (0, 0.7, False), (0, 1.4, False)]
+    ("shift", "spread", "is_right"),
+    [(0, 1, True), (0.3, 1, False), (0, 0.7, False), (0, 1.4, False)],
 )
 def test_the_ranks_show_a_shift_or_a_wrong_spread(shift, spread, is_right):
     rng = np.random.default_rng(0)
@@ -74,7 +75,7 @@ def test_the_ranks_show_a_shift_or_a_wrong_spread(shift, spread, is_right):
     assert (calibration.uniformity(ranks, 15, rng) > calibration.LEVEL) == is_right
 
 
-# `make calibrate` runs all five. CI has time for the chains, and for a slice of the search of temper.
+# `make calibrate` runs all five. CI has time for the chains, and for a search of temper.
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "sampler",
@@ -91,6 +92,7 @@ def test_a_sampler_is_calibrated_and_would_not_be_without_its_jacobian(sampler):
     assert min(calibration.calibrate(sampler, 0, 500, "jacobian").values()) < calibration.LEVEL
 
 
+@pytest.mark.slow
 def test_the_priors_have_their_densities():
     assert broken_limits(run.search("densities", range(100))) == []
 

@@ -90,6 +90,8 @@ CAUSES = {
     r"too small|underflow": lambda features: features.get("underflows"),
     r"a few draws dominate": lambda features: features.get("width", 2) < 1.5 or features["shift"],
     r"unidentified|at its bound": lambda features: features.get("flat"),
+    r"num_particles must be": lambda features: features.get("particles") == 1,
+    r"grid of .* is too coarse": lambda features: features.get("values_inside", np.inf) < 4,
     r"not converged": lambda features: "flat" in features,
 }
 # Every generated model is valid, so this blame is never true.
