@@ -18,7 +18,7 @@ from smcjax.core.loop import Checkpoint, Progress, run_loop
 from smcjax.core.pytrees import pytree, select, static
 from smcjax.fitting.fit_result import FitTrace
 from smcjax.fitting.optimizer import network_optimizer, restarted, self_tuning_optimizer
-from smcjax.fitting.survey import Survey, survey
+from smcjax.fitting.survey import Survey, inward_signs, survey
 from smcjax.parameters.runs import affected_terms, run_each, run_with_score
 from smcjax.parameters.space import Space
 from smcjax.parameters.target import Target
@@ -29,8 +29,9 @@ from smcjax.sequential.gradients.likelihood import Likelihood
 _FIRST_STEP, _LARGEST_FIRST_STEP = 0.5, 0.05
 # Up to this many particles times steps, a hundred needless gradients cost less than a program.
 _SMALL_RUN = 500_000
-# A smaller gradient on a log or logit scale may mean a plateau.
-_FLAT = 0.1
+# A smaller gradient on a log or logit scale may mean a plateau. Below the second, going on
+# towards the bound gains nothing, and would only end at the edge of the floats.
+_FLAT, _SPENT = 0.1, 1e-4
 
 
 class _State(NamedTuple):
@@ -195,7 +196,11 @@ def _move(
         updates, optimizer_state = optax.with_extra_args_support(ascent._optimizer).update(
             gradient, state.optimizer_state, parts, value=value, grad=gradient, value_fn=loss
         )
-    moved = state.position + space.join(updates)
+    change, transform = space.join(updates), space.transform
+    if ascent.tunes_itself:
+        is_spent = transform.is_bounded & (jnp.abs(score) < _SPENT * transform.stretch)
+        change = jnp.where(is_spent & (change * inward_signs(space, state.position) < 0), 0, change)
+    moved = state.position + change
     good = jnp.isfinite(value) & jnp.all(jnp.isfinite(space.join(gradient)) & jnp.isfinite(moved))
     advance = _State(moved, state.position, optimizer_state)
     retreat = state._replace(position=(state.position + state.last_good) / 2)

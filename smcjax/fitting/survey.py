@@ -25,6 +25,9 @@ _STRIDE, _MOST_STRIDES = 1.5, 24
 _CLEAR, _CLEAR_OF_NOISE = 1.0, 2.0
 _SURE, _SURE_OF_NOISE = 3.0, 3.0
 _LEVEL = 0.3
+# A filter that is noisier than the first has collapsed. Its noise is then as large as any gain, and
+# no reason to stay near the bound. Above the second, no scale that it gives means anything.
+_USELESS, _LOST = 5.0, 50.0
 _FIRST_NUMBER = 2**20  # of the walk's random keys, beyond those of the scales
 
 
@@ -73,17 +76,21 @@ def survey(
     if not (is_traced((key, height, space, position, wanted)) or in_trace()):
         space, (position, wanted) = scales.on_host(space), jax.device_get((position, wanted))
     probes = scales.first_probes(space, position)
-    xp, values = array_library((probes, wanted)), space.values(position)
-    inward = xp.where(values - space.transform.low < space.transform.high - values, 1, -1)
+    xp, inward = array_library((probes, wanted)), inward_signs(space, position)
     zero, no = xp.zeros_like(position), xp.zeros_like(position, bool)
     finished = probes.finished | xp.logical_not(wanted)
-    walks = _Walk(
-        probes, inward.astype(zero.dtype), zero, zero - 1, zero, zero, no, no, no, no, finished
-    )
+    walks = _Walk(probes, inward, zero, zero - 1, zero, zero, no, no, no, no, finished)
     if space.columns.shape[1] <= scales.MOST_MEASURED:
         heights = Partial(scales.heights_at, key, height)
         walks = map_from_host(Partial(_finish, heights, position), walks)
     return _conclude(walks)
+
+
+def inward_signs(space: Space, position: jax.Array) -> jax.Array:
+    """For each coordinate, the direction that leads away from its nearer bound."""
+    xp, values = array_library((space.transform, position)), space.values(position)
+    is_low = values - space.transform.low < space.transform.high - values
+    return xp.where(is_low, 1, -1).astype(position.dtype)
 
 
 def _finish(heights: Partial, position: jax.Array, walk: _Walk) -> _Walk:
@@ -114,11 +121,12 @@ def _after_probe(walk: _Walk, heights: jax.Array) -> _Walk:
     inner, outer = xp.where(walk.inward > 0, up, down), xp.where(walk.inward > 0, down, up)
     clear = _CLEAR + _CLEAR_OF_NOISE * probe.noise
     at_limit = probe.finished & (width >= probe.limit) & xp.isfinite(probe.noise)
-    walks_on = at_limit & ((inner > -clear) | (outer > clear))
+    is_lost = probe.finished & xp.isfinite(probe.limit + probe.noise) & (probe.noise > _LOST)
+    walks_on = is_lost | (at_limit & ((inner > -clear) | (outer > clear)))
     # The top of the parabola through the three heights, if it is near enough to be trusted.
     slope, bend = (up - down) / 2, xp.maximum(-up - down, 1)
-    share = xp.clip(slope / bend, -2, 2)
-    share = xp.where(walks_on, xp.sign(slope) * (xp.maximum(up, down) > clear), share)
+    share, rises = xp.clip(slope / bend, -2, 2), (xp.maximum(up, down) > clear) & ~is_lost
+    share = xp.where(walks_on, xp.where(rises, xp.sign(slope), 0), share)
     gain = xp.where(walks_on, xp.maximum(up, down), share * (slope - bend * share / 2))
     is_gain = xp.isfinite(gain) & (share != 0)
     return _Walk(
@@ -128,7 +136,7 @@ def _after_probe(walk: _Walk, heights: jax.Array) -> _Walk:
         strides=xp.where(walks_on, 0, walk.strides),
         move=xp.where(is_gain, share * width, 0),
         gain=xp.where(is_gain, gain, 0),
-        falls_inward=inner <= -clear,
+        falls_inward=(inner <= -clear) & ~is_lost,
         falls_outward=outer <= -clear,
         is_level_outward=at_limit & (outer > -_LEVEL - _CLEAR_OF_NOISE * probe.noise),
         is_level_inward=walk.is_level_inward,
@@ -139,7 +147,8 @@ def _after_probe(walk: _Walk, heights: jax.Array) -> _Walk:
 def _after_strides(walk: _Walk, shifts: jax.Array, heights: jax.Array) -> _Walk:
     xp, rises = array_library((walk, heights)), _rises(heights, walk.level)
     clear, best = _CLEAR + _CLEAR_OF_NOISE * walk.probe.noise, xp.argmax(rises)
-    is_higher = rises[best] > walk.gain + clear
+    noise = _noise_against(walk, shifts[best])
+    is_higher = rises[best] > walk.gain + _CLEAR + _CLEAR_OF_NOISE * noise
     gain, strides = xp.where(is_higher, rises[best], walk.gain), walk.strides + 2
     falls = rises < gain - clear
     falls_inward, falls_outward = walk.falls_inward | falls[1], walk.falls_outward | falls[3]
@@ -155,6 +164,11 @@ def _after_strides(walk: _Walk, shifts: jax.Array, heights: jax.Array) -> _Walk:
     )
 
 
+def _noise_against(walk: _Walk, move: jax.Array) -> jax.Array:
+    xp, noise = array_library((walk, move)), walk.probe.noise
+    return xp.where(move * walk.inward > 0, xp.minimum(noise, _USELESS), noise)
+
+
 def _rises(heights: jax.Array, level: jax.Array) -> jax.Array:
     rises = heights - level
     return array_library(rises).where(rises < np.inf, rises, -np.inf)
@@ -162,8 +176,8 @@ def _rises(heights: jax.Array, level: jax.Array) -> jax.Array:
 
 @np.errstate(all="ignore")
 def _conclude(walks: _Walk) -> Survey:
-    xp, probes = array_library(walks), walks.probe
-    is_sure = (walks.strides >= 0) & (walks.gain > _SURE + _SURE_OF_NOISE * probes.noise)
+    xp, probes, noise = array_library(walks), walks.probe, _noise_against(walks, walks.move)
+    is_sure = (walks.strides >= 0) & (walks.gain > _SURE + _SURE_OF_NOISE * noise)
     rises_inward = (walks.move * walks.inward > 0) & (walks.gain > _CLEAR)
     is_pressed = walks.is_level_outward & walks.falls_inward & ~rises_inward
     return Survey(

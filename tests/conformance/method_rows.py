@@ -172,11 +172,7 @@ METHODS = [
         "fit:gradient",
         calls.fit_by("gradient", 80, 256),
         calls.read_fit,
-        NO_GRADIENT
-        | PANELS
-        | {"compartments": Refused("discrete draw")}
-        # The Kalman step's tests of rank count as jumps, so `fit` turns to iterated filtering.
-        | {"mixture_kalman": Refused("gradient would be wrong")},
+        NO_GRADIENT | PANELS | {"compartments": Refused("discrete draw")},
         **COSTLY,
     ),
     Method(
