@@ -21,6 +21,7 @@ from smcjax.weights.reductions import totals
 _NUM_PROBES, _NUM_FIRST_PROBES = 4, 32
 # A start is discrete if more than this share of its pairs tie. Given streams hold copies already.
 _MOST_TIES, _MOST_TIES_IF_GIVEN = 1 / 200, 1 / 8
+_FEWEST_VALUES = 3
 _LARGEST_COUNT = 2**20
 # As shares of the first spread: a gap that matters, and what a part that has settled still travels.
 _LEAST_GAP, _MOST_TRAVEL = 1e-4, 1e-2
@@ -130,7 +131,7 @@ def dwindled_at(
     copies, near, shares = totals(
         is_copy, distances <= rounding[:, None, None], jnp.where(is_copy, weights[None, None], 0)
     )
-    are_few = has_collapsed(count / jnp.mean(shares, axis=-1), count)
+    are_few = _are_few(count / jnp.mean(shares, axis=-1), count)
     # A value that only one particle has points to noise, with a floor or the like that many share.
     # Values that differ by mere rounding point to dynamics that draw them together.
     are_few &= jnp.all((copies > 1) & (near == copies), axis=-1)
@@ -154,9 +155,14 @@ def few_valued_part(particles: Particles, log_weights: LogWeights) -> str | None
                 values, labels = np.unique(rows[:, *index].real, return_inverse=True)
                 number = 1 / np.sum(np.bincount(labels, weights) ** 2)
                 is_count = np.all((values % 1 == 0) & (abs(values) < _LARGEST_COUNT))
-                if has_collapsed(number, len(weights)) and not is_count:
+                if _are_few(number, len(weights)) and not is_count:
                     found.append(f"state{jax.tree_util.keystr(path)}{list(index) or ''}")
     return ", ".join(found[:3]) + (", ..." if found[3:] else "") or None
+
+
+def _are_few(number: jax.Array, count: int) -> jax.Array:
+    # Unlike a dip of the ESS, a loss of values is for good, so few particles excuse less of it.
+    return has_collapsed(number, count) | (number < min(_FEWEST_VALUES, count / 10))
 
 
 def _probed(particles: Particles) -> jax.Array:

@@ -106,6 +106,8 @@ def test_an_equalizer_decides_nothing_once_it_has_failed():
     assert np.isnan(equalizer.channel(dead).mean).all()
 
     skipped, _ = equalizer.step(state, None)
+    with pytest.warns(smcjax.CollapseWarning, match="at step 21.*however sure"):
+        assert equalizer.step(skipped, 300.0)[0].filter.ess > 50  # no stream explains it
     for sample in y.tolist()[21:]:
         skipped, decision = equalizer.step(skipped, sample)
     assert decision.map == sent[-2]
@@ -115,7 +117,7 @@ def test_an_equalizer_decides_nothing_once_it_has_failed():
 
 
 @pytest.mark.slow
-def test_streams_that_have_lost_the_true_symbols_warn_and_the_others_do_not():
+def test_streams_that_have_lost_the_true_symbols_always_warn():
     model = BlindDeconvolution(alphabet=pam(4), order=2, noise_variance=0.01)
     equalizer, outcomes = Equalizer.of(model, 300), []
     for key in jax.random.split(KEY, 10):
@@ -129,4 +131,5 @@ def test_streams_that_have_lost_the_true_symbols_warn_and_the_others_do_not():
         errors = min(np.mean(restored.final.map != sign * sent) for sign in (1, -1))
         outcomes.append((float(errors), len(said)))
     assert {count for errors, count in outcomes if errors > 0.1} == {2}
-    assert {count for errors, count in outcomes if errors == 0} == {0}
+    # A run that is right may still have passed through a few streams, and then says so.
+    assert (0.0, 0) in outcomes
