@@ -107,7 +107,7 @@ class Equalizer:
 def _as_sample(y: ArrayLike | None) -> ArrayLike:
     if isinstance(y, jax.core.Tracer) and not y.shape:
         return y
-    if not isinstance(y, float) and np.shape(y):
+    if y is not None and not isinstance(y, float) and np.shape(y):
         raise ValueError(f"y must be one sample, got {y!r}. For many, use lax.scan.")
     sample = np.asarray(np.nan if y is None else y).item()
     if abs(sample) > _SURELY_FINITE and abs(sample) > float(jnp.finfo(float).max):

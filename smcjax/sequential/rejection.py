@@ -304,9 +304,9 @@ def next_step(sampler: RejectionControl, state: RejectionState) -> tuple[Rejecti
         trail = trail.closed(slots.streams.particles, t + 1)
         state = replace(state, trail=trail.opened(state.streams.particles, t + 1).array())
     if state.restart_point is not None:
-        state = replace(state, ancestry=descent(state, state.restart_point.t))
+        ancestry = descent(state, state.restart_point.t)
         restart_point = state.restart_point._replace(t=jnp.where(due, t + 1, state.restart_point.t))
-        state = replace(state, restart_point=restart_point)
+        state = replace(state, restart_point=restart_point, ancestry=ancestry)
     # Restarts make up for uneven weights, unless these are recorded or hand out parents first.
     counts = (t == sampler.length - 1) | (due & sampler.partial)
     counts |= not keeps_nothing(sampler.propagator.record)

@@ -6,7 +6,7 @@ discrete or known, or its dynamics may draw every start to one point. To tell th
 follows a handful of particles, the probes, over each stretch of steps between two resamplings.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -160,7 +160,7 @@ def few_valued_part(particles: Particles, log_weights: LogWeights) -> str | None
     return ", ".join(found[:3]) + (", ..." if found[3:] else "") or None
 
 
-def _are_few(number: jax.Array, count: int) -> jax.Array:
+def _are_few(number: Any, count: int) -> jax.Array:
     # Unlike a dip of the ESS, a loss of values is for good, so few particles excuse less of it.
     return has_collapsed(number, count) | (number < min(_FEWEST_VALUES, count / 10))
 
