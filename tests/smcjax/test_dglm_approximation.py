@@ -20,6 +20,7 @@ HARD = {
     "a surprise": SURPRISE,
     "zeros and then one": [0.0] * 30 + [1],
     "zeros, a gap and then many": [0.0] * 26 + [np.nan] * 3 + [30, 28],
+    "zeros and then a hundred": [0.0] * 30 + [100],
     "a fall to zeros": [3.0] * 10 + [0] * 21,
     "a fall from many": [50.0] * 25 + [0] * 6,
 }
@@ -104,6 +105,19 @@ def test_a_surprise_revisits_the_counts_before_it():
     filtered = dglm.forward_filter(POISSON, SURPRISE)
     assert filtered.means[-1, 0] == pytest.approx(4.616, abs=0.01)
     assert abs(filtered.roots[-1, 0, 0]) == pytest.approx(0.084, abs=0.002)
+
+
+def test_a_sharp_surprise_has_the_likelihood_of_its_step():
+    y = [1e6] * 30 + [2e6]  # each count fixes η, so this is a random walk that is seen exactly
+    steps = stats.norm.logpdf(np.diff(np.log(y), prepend=0), 0, [10] + [0.1] * 30)
+    exact = np.sum(steps - np.log(y))
+    assert dglm.forward_filter(POISSON, y).log_likelihood == pytest.approx(exact, abs=0.05)
+
+
+def test_a_count_after_zeros_forgets_how_vague_the_start_was():
+    model = dglm.Model(dglm.Poisson(), dglm.level(0.01, initial_variance=1e8))
+    found = dglm.forward_filter(model, HARD["zeros and then one"]).means[-1, 0]
+    assert found == pytest.approx(special.digamma(1) - np.log(31), abs=0.2)
 
 
 @pytest.mark.parametrize("rate", [3, 1000])

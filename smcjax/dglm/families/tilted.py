@@ -92,7 +92,7 @@ def _find_nodes(
     family: Family, y: jax.Array, f: jax.Array, deviation: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Nodes and weights. A node without mass is moved to the top, where no derivative overflows."""
-    unit_nodes, unit_weights, falls = (x.astype(f.dtype) for x in (_NODES, _WEIGHTS, _FALLS))
+    unit_nodes, unit_weights, falls = (jnp.asarray(x, f.dtype) for x in (_NODES, _WEIGHTS, _FALLS))
     outward, count = np.array([-1, 1], f.dtype), len(_NODES)
     index = np.arange(count, dtype=np.int32)
     from_ends = np.stack([index, index[::-1]])[None]

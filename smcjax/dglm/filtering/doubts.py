@@ -50,7 +50,7 @@ class Move(NamedTuple):
     def next_drift(self) -> jax.Array:
         f, q, mean, variance = self.predictor
         # What a vague prior gives way by is no drift.
-        return self.lasting(jnp) + jnp.where(variance < 0.1 * q, 0.0, mean - f)
+        return jnp.where(variance < 0.1 * q, 0.0, mean - f) + self.lasting(jnp)
 
     def lasting(self, xp: ModuleType) -> Array:
         """The drift, by the share that the earlier observations still have in f*."""
@@ -66,19 +66,20 @@ class Move(NamedTuple):
         return square / (4 * xp.sqrt(xp.maximum(variance, 1e-30)))
 
 
-def strain(family: Family, y: jax.Array, move: Move) -> jax.Array:
+def strain(family: Family, y: Array, move: Move) -> jax.Array:
     """About how far an update under a normal prior leaves η off, in its standard deviations.
 
     The earlier terms are taken to bend as y's does. Their third derivative then skews the prior,
     which tells once η moves more than is usual.
     """
     f, q, mean, variance = move.predictor
-    present, family, y = fill_missing(family, y)
+    present, family, y = fill_missing(family, jnp.asarray(y))
     shift = jnp.abs(mean - f)
     moves = present & (shift > 0) & (q > move.fresh)
     q, shift = jnp.where(moves, q, 1.0), jnp.where(moves, shift, 1.0)
     excess = jnp.maximum(shift**2 - (q - variance), 0.0) / (2 * q)
-    error = (1 - move.fresh / q) ** 2 * jnp.sqrt(variance) * excess + move.misfit(jnp)
+    skewed = jnp.maximum(jnp.sqrt(variance) * excess, _of_height(shift, q))
+    error = (1 - move.fresh / q) ** 2 * skewed + move.misfit(jnp)
     reach = jnp.maximum(shift, jnp.minimum(jnp.sqrt(variance), 1e3 * shift))
     rate = bend(family, y, mean - jnp.sign(mean - f) * reach, mean) / reach
     return jnp.where(moves, rate * error, 0.0)
@@ -101,10 +102,19 @@ def conjugate_strain(move: Move, num_states: int, moments: str) -> Array:
     share = xp.minimum(unfounded / xp.maximum(1 - shaped * variance / q, 1e-6), 1)
     error += xp.sqrt(share) * move.misfit(xp)
     # Far above a vague prior's mean, the conjugate one falls as exp(-exp(η)).
-    error += xp.where(q > VAGUE, xp.maximum(shift / xp.sqrt(q) - 2, 0), 0.0)
+    of_height = xp.where(q > VAGUE, shift / xp.sqrt(q) - 2, unfounded * _of_height(shift, q))
+    error = xp.maximum(error, of_height)
     if moments == "linearised":
         error += 0.5 * shift**2 * (1 - variance / q) / xp.sqrt(xp.maximum(variance, 1e-30))
     return error
+
+
+def _of_height(shift: Array, q: Array) -> Array:
+    """Skew changes the prior's height at f*, and so the likelihood, however sharp y is.
+
+    An error of 1 in its log counts as a quarter of a deviation.
+    """
+    return shift * (shift * shift / q) / 24
 
 
 def skew(family: Family, y: jax.Array, mean: jax.Array, variance: jax.Array) -> jax.Array:

@@ -22,7 +22,7 @@ from smcjax.dglm.filtering.doubts import (
 from smcjax.dglm.filtering.revisiting import Stretch, Terms, replay, settle, take_site
 from smcjax.dglm.filtering.step import ForwardInfo, ForwardState, Memory, Step, take_step
 from smcjax.dglm.filtering.update import Belief, Rule, has_log_link, match_site
-from smcjax.linalg import matmul
+from smcjax.linalg import Array, matmul
 
 ONLINE_REACH, SERIES_REACH = 1024, 4096  # how many steps back a revisit goes
 
@@ -47,7 +47,7 @@ def with_memory(state: ForwardState, length: int) -> ForwardState:
     return dataclasses.replace(state, memory=memory)
 
 
-def remember(centred: Centred, step: Step, y: jax.Array, move: Move, reach: int | None) -> Step:
+def remember(centred: Centred, step: Step, y: Array, move: Move, reach: int | None) -> Step:
     """Store the step just taken. A step more than `reach` back joins the memory's start."""
     memory, t = step.state.memory, step.state.seen - 1
     assert memory is not None
@@ -69,7 +69,7 @@ def move_of(before: ForwardState, step: Step) -> Move:
     return lax.stop_gradient(Move(step.info.predictor, step.fresh(before), drift))
 
 
-def strain_of(centred: Centred, rule: Rule, t: jax.Array, y: jax.Array, move: Move) -> jax.Array:
+def strain_of(centred: Centred, rule: Rule, t: jax.Array, y: Array, move: Move) -> jax.Array:
     """The strain of step t."""
     model = centred.model
     if rule != "tilted" and has_log_link(model.family):
@@ -93,9 +93,11 @@ def careful_step(
 
     step = take_step(centred, match if has_log_link(centred.model.family) else "auto", state, y)
     move = move_of(state, step)
-    errors = (strain_of(centred, rule, state.seen, y[0], move) for rule in ("tilted", "auto"))
+    tilted, first = (
+        strain_of(centred, rule, state.seen, y[0], move) for rule in ("tilted", "auto")
+    )
     step = remember(centred, step, y[0], move, reach if forgets else None)
-    return _revisit(centred, step, jnp.where(has_revisited, *errors), reach)
+    return _revisit(centred, step, jnp.where(has_revisited, tilted, first), reach)
 
 
 def _revisit(centred: Centred, step: Step, error: jax.Array, reach: int) -> tuple[Step, jax.Array]:
@@ -154,4 +156,4 @@ def _only_derivative(x: jax.Array) -> jax.Array:
     return jnp.zeros_like(x)
 
 
-_only_derivative.defjvp(lambda primals, tangents: (_only_derivative(*primals), *tangents))
+_only_derivative.defjvp(lambda primals, tangents: (_only_derivative(*primals), tangents[0]))

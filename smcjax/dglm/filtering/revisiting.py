@@ -61,12 +61,12 @@ class Terms(NamedTuple):
 
 
 class Stretch(NamedTuple):
-    """Some steps, (n,), of which the first `count` have been taken, and the belief before them."""
+    """Some steps, (n,), of which the first `taken` have happened, and the belief before them."""
 
     start: Belief
     times: jax.Array
     y: jax.Array
-    count: jax.Array
+    taken: jax.Array
 
 
 class Smoothing(NamedTuple):
@@ -107,7 +107,7 @@ def replay(centred: Centred, stretch: Stretch, terms: Terms) -> tuple[Belief, ja
 
     def advance(belief: Belief, row: tuple) -> tuple[Belief, jax.Array]:
         later, log_mass = take_site(centred, belief, *row)
-        is_taken = row[0] < stretch.times[0] + stretch.count
+        is_taken = row[0] < stretch.times[0] + stretch.taken
         return select(is_taken, later, belief), jnp.where(is_taken, log_mass, 0.0)
 
     last, log_masses = lax.scan(advance, stretch.start, (stretch.times, terms))
@@ -152,7 +152,7 @@ def cavities(terms: Terms, law: Smoothing) -> tuple[jax.Array, jax.Array]:
 def settle(centred: Centred, stretch: Stretch, terms: Terms) -> Settled:
     """Fit all the sites again, side by side, in steps that shorten when they overshoot."""
     family = centred.model.family
-    counts = ~jnp.isnan(stretch.y) & (jnp.arange(len(stretch.y), dtype=jnp.int32) < stretch.count)
+    counts = ~jnp.isnan(stretch.y) & (jnp.arange(len(stretch.y), dtype=jnp.int32) < stretch.taken)
 
     def refit(t: jax.Array, y: jax.Array, f: jax.Array, q: jax.Array) -> Terms:
         _, now, y = fill_missing(family.at(t), y)

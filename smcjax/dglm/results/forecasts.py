@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from smcjax import smoothing
-from smcjax.core.annotations import Key
+from smcjax.core.annotations import Key, Seed
 from smcjax.core.compiling import in_trace, is_traced, jit_with, older_emitters
 from smcjax.core.errors import RunWarning
 from smcjax.core.inputs import as_key, concrete, require_count
@@ -176,13 +176,13 @@ def _starts(
 
 
 def _correct(
-    key: Key, result: ForwardResult, y: jax.Array, skewed: jax.Array, starts: jax.Array
+    seed: Seed, result: ForwardResult, y: jax.Array, skewed: jax.Array, starts: jax.Array
 ) -> Starts:
     """The starts, replaced if `skewed`. Their derivatives stay those of the normal draws."""
     result, y, plain = lax.stop_gradient((result, y, starts))
 
     first = Starts(plain, jnp.full((), jnp.inf, float))
-    found = if_wanted(skewed, lambda _: corrected_starts(key, result, y, len(starts)), first)
+    found = if_wanted(skewed, lambda _: corrected_starts(seed, result, y, len(starts)), first)
     return found._replace(states=found.states + (starts - plain))
 
 
@@ -223,7 +223,7 @@ def _paths(
         past = jnp.where(seen[1], seen[0], jnp.nan)
         skewed = is_skewed(*lax.stop_gradient((model, result, past)), times)
         if may_correct:
-            starts, ess = _correct(key_at(seeds[0], 2), result, past, skewed, starts)
+            starts, ess = _correct(seeds[0], result, past, skewed, starts)
     y, expected, states = jax.vmap(simulate_one, out_axes=1)(jnp.arange(count), values, starts)
     outcomes = jnp.select(
         [

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from smcjax.core.annotations import Key
+from smcjax.core.annotations import Seed
+from smcjax.core.keys import key_at
 from smcjax.dglm.families.base import fill_missing
 from smcjax.dglm.filtering.centring import Shear
 from smcjax.dglm.filtering.doubts import skew
@@ -60,8 +61,8 @@ def is_skewed(model: Model, result: ForwardResult, y: jax.Array, times: jax.Arra
     return jnp.any(past > _SKEWED) & jnp.any(future > _SKEWED) & (result.status == 0)
 
 
-def corrected_starts(key: Key, result: ForwardResult, y: jax.Array, count: int) -> Starts:
-    """Resample the last states of weighted paths."""
+def corrected_starts(seed: Seed, result: ForwardResult, y: jax.Array, count: int) -> Starts:
+    """Resample the last states of weighted paths, with the keys of the seed's steps 2 and 3."""
     assert result._evidence is not None
     centred, (stretch, terms) = result._evidence.centred, _last_stretch(result, y)
     found = settle(centred, stretch, terms)
@@ -73,8 +74,7 @@ def corrected_starts(key: Key, result: ForwardResult, y: jax.Array, count: int) 
     terms = terms._replace(precision=jnp.where(widened, 0.7, 1.0) * terms.precision)
     law, dynamics = smooth_sites(centred, stretch, terms), dynamics_over(centred, stretch.times)
     size, number = len(law.initial_mean), max(2 * count, _LEAST_CANDIDATES)
-    start_key, path_key, pick_key = jax.random.split(key, 3)
-    normals = jax.random.normal(start_key, (size, number))
+    normals = jax.random.normal(key_at(seed, 2, 0), (size, number))
     first = law.initial_mean[:, None] + matmul(law.initial_root, normals)
 
     def draw_paths(basis: jax.Array, _: None) -> tuple[jax.Array, tuple]:
@@ -83,7 +83,7 @@ def corrected_starts(key: Key, result: ForwardResult, y: jax.Array, count: int) 
         def advance(carry: tuple, now: System, transition: Transition, row: tuple) -> tuple:
             t, feedback, bias, spread, term, is_present, value, fields = row
             expected = transition.push(carry[0]) + now.drift[:, None]
-            z = jax.random.normal(jax.random.fold_in(path_key, t), (len(bias), number))
+            z = jax.random.normal(key_at(seed, 3, t), (len(bias), number))
             noise = matmul(feedback, expected) + bias[:, None] + matmul(spread, z)
             states = expected + matmul(now.loading, noise)
             eta = matmul(now.design[None], states)[0] + now.offset
@@ -106,7 +106,7 @@ def corrected_starts(key: Key, result: ForwardResult, y: jax.Array, count: int) 
     states, log_weights = (x[1] for x in lax.scan(draw_paths, 0 * first, length=2)[1])
     is_weighed = jnp.isfinite(log_weights.max())
     log_weights = jax.nn.log_softmax(jnp.where(is_weighed, log_weights, 0.0))
-    picks = resample(pick_key, log_weights, "systematic", count)
+    picks = resample(key_at(seed, 2, 1), log_weights, "systematic", count)
     ess = jnp.where(is_weighed, 1 / jnp.sum(jnp.exp(2 * log_weights)), 0.0)
     return Starts(centred.shear.undo(states.T[picks]), ess)
 
