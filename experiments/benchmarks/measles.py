@@ -19,7 +19,7 @@ from smcjax.experiments.report import Report
 from smcjax.experiments.study import Study
 from smcjax.experiments.tables import DataTable, read_table
 from smcjax.experiments.timing import optional_peer, time_calls
-from smcjax.fitting.fit import pose_problem
+from smcjax.fitting.problem import pose_problem
 from smcjax.models import ConsettSIR
 
 TAKES_DATA = True
@@ -92,7 +92,7 @@ def _time_consett(study: Study, report: Report) -> None:
 
 def _time_iteration(study: Study, model: ConsettSIR, y: np.ndarray) -> float:
     """The seconds of an iteration in a search's second half, which no longer tunes its steps."""
-    target, search = pose_problem(
+    problem = pose_problem(
         "fit",
         lambda params: dataclasses.replace(model, **params),
         {name: getattr(model, name) for name in SEARCH_BOUNDS},
@@ -107,7 +107,7 @@ def _time_iteration(study: Study, model: ConsettSIR, y: np.ndarray) -> float:
     def note(done: int, total: int) -> None:
         clock[done] = time.perf_counter()
 
-    search.search(study.key, target, note, None)
+    problem.search.search(study.key, problem.target, note, None)
     half = [done for done in clock if SEARCH_ITERATIONS // 2 < done < SEARCH_ITERATIONS]
     first = min(half, default=min(clock))
     return (clock[SEARCH_ITERATIONS] - clock[first]) / (SEARCH_ITERATIONS - first)

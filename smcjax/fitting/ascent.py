@@ -17,7 +17,12 @@ from smcjax.core.keys import split
 from smcjax.core.loop import Checkpoint, Progress, run_loop
 from smcjax.core.pytrees import pytree, select, static
 from smcjax.fitting.fit_result import FitTrace
-from smcjax.fitting.optimizer import network_optimizer, restarted, self_tuning_optimizer
+from smcjax.fitting.optimizer import (
+    blank_state,
+    network_optimizer,
+    restarted,
+    self_tuning_optimizer,
+)
 from smcjax.fitting.survey import Survey, inward_signs, survey
 from smcjax.parameters.runs import affected_terms, run_each, run_with_score
 from smcjax.parameters.space import Space
@@ -84,7 +89,10 @@ class Ascent:
     ) -> tuple[FitTrace, jax.Array, jax.Array | None]:
         """The positions tried, the last good one, and the size of the last gradients if known."""
         step = Partial(_step, self, *split(key), target)
-        state = _first_state(self, target)
+        if self.tunes_itself:
+            state = _State(target.start, target.start, blank_state(target.start))
+        else:
+            state = _first_state(self, target)
         state, steps = run_loop(step, state, self.num_steps, progress, checkpoint, from_host=True)
         sizes = _gradient_sizes(state, target.models.space) if self.tunes_itself else None
         return steps, state.last_good, sizes
@@ -119,9 +127,10 @@ def _first_state(ascent: Ascent, target: Target) -> _State:
 
 def _gradient_sizes(state: _State, space: Space) -> jax.Array:
     """By coordinate. The optimiser holds them in the order of the parameters' sorted names."""
-    sizes, places = state.optimizer_state.gradient_scale, space.split(np.arange(len(space.owners)))
+    sizes = state.optimizer_state.gradient_scale
+    places = space.split(np.arange(len(sizes)))  # type: ignore[arg-type]
     order = np.argsort(np.concatenate([places[name].ravel() for name in sorted(places)]))
-    return (sizes if is_traced(sizes) else np.asarray(sizes))[order]
+    return (sizes if is_traced(sizes) else jax.device_get(sizes))[order]
 
 
 def _surveyed(ascent: Ascent, key: Key, target: Target, state: _State, index: jax.Array) -> _State:

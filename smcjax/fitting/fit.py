@@ -152,6 +152,7 @@ def fit(
         # The derivative of a discounted score is not the information.
         whole = replace(problem.target, sampler=problem.target.sampler.without("discount"))
         watch = stage(top.num_searches, problem, one_search, cost)
+        assert top.scales is not None and top.at_bound is not None
         place = top.position, top.scales, top.at_bound
         measure = measure_curvature if problem.algorithm == "gradient" else curvature_from_values
         curvature = measure(curvature_key, whole, *place, watch)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from smcjax.core.annotations import Key
+from smcjax.core.annotations import Key, PyTree
 from smcjax.core.compiling import is_traced
 from smcjax.core.keys import split
 from smcjax.core.loop import Checkpoint, Progress
@@ -97,7 +97,8 @@ def _checked(
         return place, *_gain_at(key, problem, found, place)
 
     top = top._replace(doubt=describe_climb(top.result))
-    at_bound, place = np.array(around.at_bound), position if top.doubt else None
+    at_bound: PyTree = np.array(around.at_bound)
+    place = position if top.doubt else None
     for j in np.argsort(-around.gains)[:_MOST_TRIALS]:
         if around.gains[j] > MAX_REMAINING_GAIN:
             higher, gain, error = gain_of(j, around.moves)

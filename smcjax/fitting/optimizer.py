@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 
@@ -62,6 +63,12 @@ def self_tuning_optimizer(num_steps: int) -> optax.GradientTransformation:
         return unravel(step), _State(state.steps_done + 1, *learned)
 
     return optax.GradientTransformation(init, update)
+
+
+def blank_state(position: jax.Array) -> PyTree:
+    """The self-tuning optimiser's state before it is `restarted`. Making it compiles nothing."""
+    zeros: PyTree = np.zeros(position.shape, position.dtype)
+    return jax.device_put(_State(np.zeros((), np.int32), zeros, zeros, zeros))  # type: ignore[arg-type]
 
 
 def restarted(state: _State, first_steps: PyTree, where: PyTree) -> _State:

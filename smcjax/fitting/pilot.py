@@ -35,7 +35,7 @@ def after_first_look(key: Key, problem: Problem) -> Problem:
     if not can_pilot(key, problem) or problem.estimator != "auto":
         return problem
     target, start = problem.target, problem.target.start
-    guesses = first_probes(on_host(target.models.space), np.asarray(start)).scale
+    guesses = first_probes(on_host(target.models.space), jax.device_get(start)).scale
     if gradient_noise(key, problem, start, guesses, _FIRST_RUNS) < _HOPELESS:
         return problem
     scales = problem.search.survey(key, target, start).scales
@@ -51,7 +51,7 @@ def after_batch(key: Key, problem: Problem, params: PyTree) -> Problem:
     """
     space, estimates = on_host(problem.target.models.space), named_leaves(params)[0]
     values = space.join({name: np.asarray(estimates[name]) for name, _ in space.free_shapes})
-    if np.isfinite(position := space.transform.position(np.asarray(values))).all():
+    if np.isfinite(position := space.transform.position(jax.device_get(values))).all():
         problem = problem.starting_at(position)
     if not can_pilot(key, problem):
         return problem
