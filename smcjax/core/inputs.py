@@ -259,7 +259,7 @@ def _shares_rounded_off(values: np.ndarray | jax.Array) -> list[float | None]:
     for column, errors, rows in columns:
         if errors[rows].any():
             error = np.abs(errors[rows]).mean()
-            step = np.abs(np.diff(column[rows])).mean() if rows.sum() > 2 else 0.0
+            step = np.abs(np.diff(column[rows])).mean() if rows.sum() > 1 else 0.0
             # Steps that are themselves float64 rounding, as in a constant column, are no variation.
             shares.append(error / step if step > 1e-6 * error else None)
     return shares

@@ -147,3 +147,9 @@ def test_a_series_too_short_or_flat_to_show_its_steps_keeps_its_digits(offsets):
         return smcjax.particle_filter(KEY, model, origin + np.array(offsets), 200).log_likelihood
 
     np.testing.assert_allclose(log_likelihood(1e9), log_likelihood(0.0), atol=1e-3)
+
+
+def test_two_rows_are_enough_to_show_that_rounding_takes_their_step():
+    model = smcjax.models.StochasticVolatility(mu=41.0, phi=0.9, sigma=0.2)
+    with pytest.warns(smcjax.RunWarning, match="y is too far from zero"):
+        smcjax.particle_filter(KEY, model, [1e9 + 2.5, 1e9 + 1.5], 200)
