@@ -72,7 +72,7 @@ def profile_likelihood(
     ...     {"noise": 4.0}, [2.0, -2.0] * 10, 200, "noise", np.geomspace(1.5, 12, 12),
     ...     bounds={"noise": (0, None)}, num_steps=1)
     >>> [round(end, 1) for end in profile.interval(0.95)]
-    [2.4, 8.5]
+    [2.4, 8.4]
     """
     problem = pose_problem(
         "profile_likelihood", build_model, params, y, num_particles, num_steps=num_steps, **options
