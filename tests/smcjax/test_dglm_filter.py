@@ -181,7 +181,8 @@ def test_the_predictive_likelihood_is_differentiable(name, float64):
         }
         # The static coefficient and the zero covariate make W and q singular.
         components = dglm.autoregression(p[0], p[1]) + dglm.regression(np.arange(8.0) % 3)
-        return dglm.forward_filter(dglm.Model(family[name], components), COUNTS + 1).log_likelihood
+        model = dglm.Model(family[name], components)
+        return dglm.forward_filter(model, COUNTS + 1, moments="solved").log_likelihood
 
     point, both = np.array([0.6, 0.2, 3.0]), jax.jit(jax.value_and_grad(log_likelihood))
     differences = [(both(point + h)[0] - both(point - h)[0]) / 2e-5 for h in 1e-5 * np.eye(3)]

@@ -79,7 +79,7 @@ def strain(family: Family, y: Array, move: Move) -> jax.Array:
     q, shift = jnp.where(moves, q, 1.0), jnp.where(moves, shift, 1.0)
     excess = jnp.maximum(shift**2 - (q - variance), 0.0) / (2 * q)
     skewed = jnp.maximum(jnp.sqrt(variance) * excess, _of_height(shift, q))
-    error = (1 - move.fresh / q) ** 2 * skewed + move.misfit(jnp)
+    error = (1 - move.fresh / q) ** 2 * skewed + 2 * move.misfit(jnp)
     reach = jnp.maximum(shift, jnp.minimum(jnp.sqrt(variance), 1e3 * shift))
     rate = bend(family, y, mean - jnp.sign(mean - f) * reach, mean) / reach
     return jnp.where(moves, rate * error, 0.0)
