@@ -229,7 +229,9 @@ def test_a_closed_day_is_forecast_as_cubs_does():
     assert ours.band().high[6] == 0
     steps = dglm.one_step(KEY, posterior)
     assert np.all(steps.predictive.high[6::7][6:] == 0)
-    assert np.all(steps.log_scores[6::7][6:] > -0.02)
+    # After n zeros the rate is about 52 / n times the last one, and a zero scores minus the rate.
+    rates = exact.means[6].mean() * 52 / np.arange(6, 52)
+    assert np.all(steps.log_scores[6::7][6:] > -2 * rates)
 
 
 def test_a_failed_online_step_warns_once_and_leaves_no_moments():
