@@ -14,6 +14,7 @@ import smcjax
 from smcjax.models import local_level
 
 COLLAPSE, ROUNDING = "The weights collapsed at step 3.", "Enable float64."
+NO_DENSITY = "The model returned NaN. Cause: the transition has no density."
 
 
 def outcome(found, error=0.1, warning=None, status=0, freedom=ESTIMATED, **features):
@@ -45,6 +46,8 @@ def outcome(found, error=0.1, warning=None, status=0, freedom=ESTIMATED, **featu
         ({"found": 5.0, "warning": ROUNDING, "origin": 3e6}, Outcome.WARNED),
         ({"found": -np.inf, "status": smcjax.Status.ZERO_WEIGHTS}, Outcome.WARNED),
         ({"found": np.nan, "status": smcjax.Status.MODEL_NAN}, Outcome.FALSE_CAUSE),
+        ({"found": np.nan, "warning": NO_DENSITY}, Outcome.FALSE_CAUSE),
+        ({"found": np.nan, "warning": NO_DENSITY, "noiseless": True}, Outcome.WARNED),
     ],
 )
 def test_each_planted_answer_gets_its_class(planted, expected):

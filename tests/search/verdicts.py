@@ -99,6 +99,7 @@ _BLAMES_THE_MODEL = r"model returned NaN"
 
 
 def is_true_cause(message, features):
+    message = message.rpartition("Cause: ")[2]  # what stands before it is only the symptom
     if re.search(_BLAMES_THE_MODEL, message):
         return False
     return any(re.search(words, message) and holds(features) for words, holds in CAUSES.items())
