@@ -159,6 +159,8 @@ def _after_strides(walk: _Walk, shifts: jax.Array, heights: jax.Array) -> _Walk:
         gain=gain,
         falls_inward=falls_inward,
         falls_outward=falls_outward,
+        # A broad top is level at first too, but falls within two strides.
+        is_level_outward=walk.is_level_outward & ~(falls[3] & (walk.strides == 0)),
         is_level_inward=walk.is_level_inward | ~(walk.falls_inward | falls[0]),
         finished=is_over | (strides >= _MOST_STRIDES),
     )

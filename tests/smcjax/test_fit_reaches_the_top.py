@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 import ricker
+import unknowns
 from jax.tree_util import Partial
 from scipy import optimize, stats
 
@@ -129,3 +130,16 @@ def test_an_estimate_at_its_bound_has_no_standard_error():
     level = np.mean(np.diff(y) ** 2)
     found = result.params["level"], result.standard_errors["level"]
     np.testing.assert_allclose(found, [level, level * np.sqrt(2 / 4)], rtol=0.1)
+
+
+def switch(params):
+    return unknowns.Switch(params["stay"], params["jump"], 1.0)
+
+
+def test_a_broad_top_between_two_bounds_is_at_neither():
+    y, start = np.array([3.85, -0.71, -1.25, np.nan, 0.78]), {"jump": 3.0, "stay": 0.5}
+    result = smcjax.fit(KEY, switch, start, y, 500, bounds={"stay": (0, 1)})
+    stays = np.linspace(0.01, 0.99, 99)
+    best = stays[unknowns.switch_log_likelihood(y, 1.0, 3.85, stays).argmax()]
+    assert not result.at_bound and 0.1 < result.standard_errors["stay"] < 1
+    assert abs(result.params["stay"] - best) < 0.1
