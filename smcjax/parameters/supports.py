@@ -18,7 +18,7 @@ from smcjax.core.pytrees import leaf_name, mixed, pytree, static
 from smcjax.parameters.simplex import Simplex
 from smcjax.parameters.transforms import Transform, array_library
 from smcjax.priors.base import Prior, as_prior, is_prior
-from smcjax.priors.families import inside
+from smcjax.priors.families import Uniform, inside
 from smcjax.priors.free_scale import FreeLaw, LogitBeta, free_law, numpyro_family
 from smcjax.priors.joint import JointPrior
 
@@ -150,7 +150,7 @@ class Supports:
     def locate(self, position: jax.Array) -> tuple[jax.Array, Scalar]:
         """`values`, and their log Jacobian plus the log prior of the parts `on_free_scale`.
 
-        For any other part, it is -inf where a number has rounded to a bound.
+        For any other part but a `Uniform`, it is -inf where a number has rounded to a bound.
         """
         pairs = self._pieces(position)
         values, terms = zip(*(_constrain(*pair) for pair in pairs), strict=True)
@@ -206,6 +206,12 @@ def _constrain(part: Prior, free: jax.Array) -> tuple[jax.Array, Scalar | float]
     if _is_positive(part):
         values = jnp.exp(free)
         log_jacobian = jnp.sum(jnp.where((values == 0) | (values == jnp.inf), -jnp.inf, free))
+    elif type(part) is Uniform:
+        # Far from zero, what rounds to a bound is a real share of the mass, and has to be kept.
+        transform = _transform(part, free)
+        values, logits = transform.values(free), transform.logits(free)
+        slopes = jax.nn.log_sigmoid(logits) + jax.nn.log_sigmoid(-logits)
+        log_jacobian = jnp.sum(jnp.log(transform.high - transform.low) + slopes)
     else:
         values, log_jacobian = _transform(part, free).locate(free)
     return inside(values, part.support), log_jacobian

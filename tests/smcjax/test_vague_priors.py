@@ -157,3 +157,16 @@ def test_pmmh_reaches_the_mass_below_the_least_float():
     posterior = smcjax.pmmh(KEY, Counts, prior, 1.0, np.zeros(5), 4, 4000, num_chains=12)
     shares = np.mean(np.asarray(posterior.draws) > 1e-30, axis=1)
     assert_mean(shares, stats.gamma.sf(1e-30, VAGUE, scale=1 / (5 + VAGUE)), within=0.02)
+
+
+@pytest.mark.slow
+def test_a_posterior_pressed_on_a_far_bound_keeps_what_rounds_to_it():
+    low, high, seen = 943_000.0, 943_020.0, 942_996.0
+    result = smcjax.temper(
+        jax.random.key(0), priors.Uniform(low, high), lambda x: -0.5 * (x - seen) ** 2, 2000
+    )
+    exact = np.log(stats.norm.sf(low - seen) * np.sqrt(2 * np.pi) / (high - low))
+    # Floats are 1/16 apart there. The half step next to the bound holds 12% of the mass, and
+    # moving it to the first float inside costs a fifth of that.
+    assert result.log_evidence_error < 0.01
+    assert abs(result.log_evidence - exact) < 0.03 + 4 * result.log_evidence_error
