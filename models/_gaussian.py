@@ -84,6 +84,19 @@ def condition(
     return Conditioned(mean, posterior_root, density, residual, whitener, matmul(gain, whitener))
 
 
+def refined(
+    step: Conditioned, y: jax.Array, matrix: jax.Array, covariance: jax.Array
+) -> Conditioned:
+    """The step, with the digits that its mean lost by coming from far off, as from a vague start.
+
+    What is left of y has to be the noise's share of the first residual. Any more is rounding.
+    """
+    left, _, noise_root, _ = seen_part(y, matrix, covariance, step.mean)
+    pull = matvec(step.whitener.T, matvec(step.whitener, step.residual))
+    excess = left - matvec(noise_root, matvec(noise_root.T, pull))
+    return step._replace(mean=step.mean + lax.stop_gradient(matvec(step.gain, excess)))
+
+
 def product(matrix: jax.Array, root: jax.Array) -> jax.Array:
     """matrix root, less any entry that has cancelled to rounding.
 

@@ -28,6 +28,8 @@ _CAUSES_OF_NAN = (
 )
 # A parallel scan follows a state from its start, and loses the digits that it grows by.
 _MOST_GROWTH = 1e3
+# A mean that moves by this many of its new sds loses about a thousandth of one in float32.
+_FAR_MOVE = 1e4
 # With several states it may also take the rounding of a vague start for something seen.
 _MOST_VAGUENESS = 1e11
 
@@ -176,6 +178,7 @@ def _recursion(model: "LinearGaussian", y: jax.Array, for_derivatives: bool) -> 
     def advance(prior: tuple[jax.Array, ...], y: jax.Array) -> tuple[tuple, tuple]:
         mean, root, missed = prior
         step = gaussian.condition(mean, root, y, *model._observation())
+        step = _refined_if_far(step, mean, y, model)
         if for_derivatives:
             step, missed = _with_missed(step, missed, y, *model._observation())
         covariance = matmul(step.root, step.root.T) + missed
@@ -188,6 +191,18 @@ def _recursion(model: "LinearGaussian", y: jax.Array, for_derivatives: bool) -> 
     first = *model._initial(), _missed_by_root(model.initial_covariance)
     terms, means, covariances = lax.scan(advance, first, y)[1]
     return KalmanResult(jnp.sum(terms), terms, means, covariances)
+
+
+def _refined_if_far(
+    step: gaussian.Conditioned, before: jax.Array, y: jax.Array, model: "LinearGaussian"
+) -> gaussian.Conditioned:
+    def refine() -> jax.Array:
+        return gaussian.refined(step, y, *model._observation()).mean
+
+    if len(before) == 1:  # a branch would cost more than the work
+        return step._replace(mean=refine())
+    is_far = jnp.any(abs(before - step.mean) > _FAR_MOVE * jnp.sum(abs(step.root), axis=1))
+    return step._replace(mean=lax.cond(is_far, refine, lambda: step.mean))
 
 
 def _with_missed(

@@ -100,10 +100,13 @@ class LinearGaussian(smcjax.StateSpaceModel):
     def propose(
         self, key: jax.Array, x: jax.Array, y: jax.Array, t: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        return self._draw_given(key, self._transition(x), y, t)
+        step = gaussian.condition(*self._transition(x), y, *self._observation())
+        return self._draw_given(key, step, y, t)
 
     def propose_initial(self, key: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return self._draw_given(key, self._initial(), y, jnp.int32(0))
+        step = gaussian.condition(*self._initial(), y, *self._observation())
+        step = gaussian.refined(step, y, *self._observation())
+        return self._draw_given(key, step, y, jnp.int32(0))
 
     def log_look_ahead(self, y: jax.Array, x: jax.Array, t: jax.Array) -> jax.Array:
         return gaussian.condition(*self._transition(x), y, *self._observation()).log_density
@@ -124,9 +127,9 @@ class LinearGaussian(smcjax.StateSpaceModel):
         return moved, origin, seen_origin.reshape(y.shape[1:])
 
     def _draw_given(
-        self, key: jax.Array, prior: tuple[jax.Array, jax.Array], y: jax.Array, t: jax.Array
+        self, key: jax.Array, step: gaussian.Conditioned, y: jax.Array, t: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        mean, root, log_predictive, *_ = gaussian.condition(*prior, y, *self._observation())
+        mean, root, log_predictive, *_ = step
         x = _draw(key, mean, root)
         # By Bayes' rule, prior over posterior is p(y) / p(y | x), even for a singular prior.
         return x, log_predictive - self.log_observation(y, x, t)

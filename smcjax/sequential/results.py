@@ -29,6 +29,9 @@ if TYPE_CHECKING:
 
 # With fewer effective streams, uneven weights hide their own variance.
 _LEAST_ESS_FOR_ERRORS = 50
+_LARGEST_ERROR = 2
+# A small filter's limit of collapse is near 1, for the sake of the samplers that run it.
+_THIN_ESS, _FEWEST_FOR_THIN_STEPS = 2, 30
 MORE_CHECKPOINTS = (
     "Hold checkpoints more often or with higher thresholds, use more streams, or check the "
     "parameters against the data. On a long series, use partial=True."
@@ -295,6 +298,32 @@ class FilterResult(Result):
 
     def _error(self) -> jax.Array | None:
         return self.log_likelihood_error
+
+    def _doubts(self) -> list[RunWarning]:
+        """Beside a collapse, what spoils one run but not a sampler that averages over many."""
+        if (doubts := super()._doubts()) or np.ndim(self.status) or np.asarray(self.status):
+            return doubts
+        if (error := self.log_likelihood_error) is not None and np.asarray(error) > _LARGEST_ERROR:
+            return [
+                RunWarning(
+                    f"The error of the log likelihood is given as {error:.1f}, but one so large "
+                    "cannot be estimated from a single run, and may be far larger. Use more "
+                    "particles or smcjax.guided, and compare runs with different keys."
+                )
+            ]
+        count, ess = self.log_weights.shape[-1], np.asarray(self.ess)
+        if count < _FEWEST_FOR_THIN_STEPS or ess.min() >= _THIN_ESS:
+            return []
+        was_used = np.append(np.asarray(self.resampled)[1:], True)
+        if not (rows := np.flatnonzero(was_used & (ess < _THIN_ESS))).size:
+            return []
+        return [
+            RunWarning(
+                f"One of the {count} particles carried most of the weight at step "
+                f"{int(self.seen) - len(ess) + rows[0]}, so the likelihood and the states of this "
+                "run may be far off. Use more particles, and check that observation for an outlier."
+            )
+        ]
 
     def _facts(self) -> dict[str, str]:
         facts = super()._facts() | {"resampled": f"{np.count_nonzero(self.resampled)} times"}
