@@ -61,6 +61,13 @@ def size_by_platform(*, cpu: int, gpu: int) -> int:
     return cpu if (forced_paths() or jax.default_backend()) == "cpu" else gpu
 
 
+def if_wanted(wanted: jax.Array, change: Callable[[_State], _State], value: _State) -> _State:
+    """`change(value)` or `value`. Unlike a branch, `vmap` skips it if no member wants it."""
+    return lax.while_loop(
+        lambda carry: carry[0], lambda carry: (jnp.bool(False), change(carry[1])), (wanted, value)
+    )[1]
+
+
 def bounded_for(
     first: jax.Array,
     stop: jax.Array,
@@ -72,14 +79,14 @@ def bounded_for(
     """`lax.fori_loop`. A GPU goes through the known range `within`, and skips unwanted turns."""
     body = jax.jit(body)  # traced once for both platforms
 
-    def if_wanted(turn: jax.Array, state: _State) -> _State:
+    def unless_spare(turn: jax.Array, state: _State) -> _State:
         return lax.cond((first <= turn) & (turn < stop), body, lambda _, same: same, turn, state)
 
     turns = jnp.arange(within.start, within.stop, dtype=jnp.int32)
     return by_platform(
         state,
         cpu=lambda state: lax.fori_loop(jnp.int32(first), jnp.int32(stop), body, state),
-        gpu=lambda state: lax.scan(lambda s, turn: (if_wanted(turn, s), None), state, turns)[0],
+        gpu=lambda state: lax.scan(lambda s, turn: (unless_spare(turn, s), None), state, turns)[0],
     )
 
 
@@ -93,13 +100,13 @@ def bounded_while(
     """`lax.while_loop` for a loop that ends within `max_turns`, which is its length on a GPU."""
     advance = jax.jit(advance)
 
-    def if_wanted(state: _State, _: None) -> tuple[_State, None]:
+    def unless_spare(state: _State, _: None) -> tuple[_State, None]:
         return lax.cond(unfinished(state), advance, lambda same: same, state), None
 
     return by_platform(
         state,
         cpu=lambda state: lax.while_loop(unfinished, advance, state),
-        gpu=lambda state: lax.scan(if_wanted, state, length=max_turns)[0],
+        gpu=lambda state: lax.scan(unless_spare, state, length=max_turns)[0],
     )
 
 

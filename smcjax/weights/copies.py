@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from smcjax.core.annotations import LogWeights, Particles, Scalar
+from smcjax.core.platforms import by_platform, if_wanted
 from smcjax.core.pytrees import take
 from smcjax.weights.collapse import can_collapse, has_collapsed
 from smcjax.weights.reductions import totals
@@ -102,8 +103,26 @@ def new_trail(first: Particles, are_given: bool = False) -> jax.Array | None:
     return jnp.asarray(array, float)
 
 
-def after_resampling(trail: jax.Array, old: Particles, copies: Particles, t: Scalar) -> jax.Array:
-    """The trail once step t has put copies in the place of the old particles."""
+def after_resampling(
+    trail: jax.Array, old: Particles, copies: Particles, t: Scalar, due: Scalar | bool = True
+) -> jax.Array:
+    """The trail once step t has put copies in the place of the old particles.
+
+    `due` is the condition of a branch around this call. Where it is false the result is arbitrary.
+    """
+    old, copies = _reals(old), _reals(copies)
+
+    def update(trail: jax.Array) -> jax.Array:
+        # Unless they are tied to the trail, XLA moves the work on the particles out of its loop.
+        return _updated(*lax.optimization_barrier((trail, old, copies, t)))
+
+    # In most models noise soon shows in every component, and nothing is left to follow.
+    is_open = due & jnp.any(Trail.of(trail).spread != 0)
+    return by_platform(trail, cpu=lambda trail: if_wanted(is_open, update, trail), gpu=update)
+
+
+@jax.jit  # traced once for both platforms
+def _updated(trail: jax.Array, old: Particles, copies: Particles, t: Scalar) -> jax.Array:
     return Trail.of(trail).closed(old, t).with_spread(old).opened(copies, t).array()
 
 
