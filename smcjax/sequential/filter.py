@@ -116,9 +116,10 @@ class ParticleFilter(Printable):
     ) -> tuple[FilterState, StepInfo]:
         """Take in one observation. None or NaN is a missing one.
 
-        Outside `jit`, the step at which the run fails or collapses warns. A failed state stays
-        failed, and its weights and records are NaN. The state before it is unchanged, so you can
-        skip the observation by stepping from that one again with None.
+        Outside `jit`, the step at which the run fails or collapses warns, or after a filter's first
+        256 calls the next one does. A failed state stays failed, and its weights and records are
+        NaN. The state before it is unchanged, so you can skip the observation by stepping from
+        that one again with None.
 
         `control` gives new values for fields of the model, by name, for this step alone. Values of
         the same shapes never compile again.

@@ -10,8 +10,11 @@ import numpy as np
 
 from smcjax.core.annotations import PyTree
 from smcjax.core.partition import Packed, partition
+from smcjax.core.status import Checked, warn_of_step
 
 _KEPT = "_kept"
+# Waiting for a step's verdict doubles its cost, since Python and the device then take turns.
+_CALLS_THAT_WAIT = 256
 
 
 @dataclasses.dataclass
@@ -24,6 +27,7 @@ class Kept:
     is_coarse: bool = False
     first_rows: list = dataclasses.field(default_factory=list)
     last_row: PyTree = None
+    unjudged: tuple[Checked, Checked] | None = None
 
     @classmethod
     def of(cls, sampler: Any) -> "Kept":
@@ -36,6 +40,16 @@ class Kept:
                 numbers = [jnp.asarray(x) if np.isscalar(x) else x for x in numbers]
             kept = vars(sampler)[_KEPT] = cls(fields, Packed(numbers, skeleton))
         return kept
+
+    def warn_of_step(self, before: Checked, after: Checked, advice: str) -> None:
+        """Warn of what this step brought about or, in a long session, of what the last one did."""
+        if isinstance(after.status, jax.core.Tracer):
+            return
+        step: tuple[Checked, Checked] | None = before, after
+        if self.calls > _CALLS_THAT_WAIT:
+            step, self.unjudged = self.unjudged, step
+        if step is not None:
+            warn_of_step(*step, advice)
 
 
 def without_kept(sampler: Any) -> dict[str, Any]:

@@ -14,7 +14,6 @@ from smcjax.core.annotations import Key, PyTree
 from smcjax.core.inputs import as_series, checked_observation, concrete, rounded_off
 from smcjax.core.partition import Packed
 from smcjax.core.pytrees import take
-from smcjax.core.status import warn_of_step
 from smcjax.model import DynamicSystem, Model, StateSpaceModel, defines, rewrap, unwrap
 from smcjax.model.checks import explaining_traced_values
 from smcjax.model.covariates import Coverage
@@ -33,7 +32,7 @@ if TYPE_CHECKING:
 
 _NUM_FIRST_ROWS = 4
 _HOW_TO_SKIP = (
-    "If this observation is a bad reading, skip it: go on from the state before this step, which "
+    "If that observation is a bad reading, skip it: go on from the state before that step, which "
     "is unchanged, with step(state, None)."
 )
 
@@ -62,10 +61,10 @@ def step(
     if limit.coverage.horizon is not None and (seen := concrete(state.seen)) is not None:
         limit.coverage.require(int(seen) + 1)
     if kept is not None:
-        kept.last_row = row
+        kept.calls, kept.last_row = kept.calls + 1, row
         if state.anchor is None and not kept.is_coarse:
             kept.is_coarse = _is_too_coarse(sampler, kept, state, after, y, control)
-    warn_of_step(state, after, _HOW_TO_SKIP)
+        kept.warn_of_step(state, after, _HOW_TO_SKIP)
     return after, info
 
 
@@ -96,7 +95,6 @@ def _is_too_coarse(
     control: Mapping[str, PyTree] | None,
 ) -> bool:
     """At calls 1, 2, 4, 8 and so on, warn if float32 rounds away the steps of the model or data."""
-    kept.calls += 1
     if kept.calls <= _NUM_FIRST_ROWS and isinstance(y, float | np.ndarray):
         kept.first_rows.append(np.array(y))
         if [row.shape for row in kept.first_rows] == [np.shape(y)] * _NUM_FIRST_ROWS:
