@@ -30,7 +30,7 @@ from smcjax.parameters.runs import result_shapes
 from smcjax.parameters.scales import describe_rounding
 from smcjax.parameters.space import Space
 from smcjax.parameters.target import Target
-from smcjax.sequential.filter_runs import particle_filter
+from smcjax.sequential.filter_runs import filter_for_chains, particle_filter
 from smcjax.sequential.gradients.likelihood import usual_collapse
 from smcjax.sequential.records import history
 from smcjax.sequential.rejection_runs import rejection_control
@@ -113,6 +113,7 @@ def pmmh(
     if keep_paths:
         _require_history(sampler)
         options["record"] = history()
+    sampler = filter_for_chains if sampler is particle_filter else sampler
     models = Models.of(build_model, space, start, y)
     target = Target(models, BoundSampler.of(sampler, num_particles, options), start)
     result = result_shapes(target)

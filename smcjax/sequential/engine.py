@@ -41,6 +41,7 @@ class StageOptions:
     mutate: Mutate | None = mixed(default=None)
     unbiased: bool = static(default=True)
     standard_error: bool = static(default=False)
+    follows_copies: bool = static(default=True)
 
 
 @pytree
@@ -129,7 +130,8 @@ def first_state(sampler: "ParticleFilter", key: Key, start: WeightedStreams | No
 def _first_watched(
     sampler: "ParticleFilter", key: Key, start: WeightedStreams | None
 ) -> FilterState:
-    return watched(sampler.propagator, first_state(sampler, key, start), start is not None)
+    first = watched(sampler.propagator, first_state(sampler, key, start), start is not None)
+    return first if sampler.stages.follows_copies else replace(first, trail=None)
 
 
 def through_stages(

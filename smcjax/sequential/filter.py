@@ -1,7 +1,7 @@
 """The particle filter as stages: select, mutate and weigh, update."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import field, fields, replace
+from dataclasses import field, replace
 from typing import Any, Self
 
 import jax
@@ -198,7 +198,7 @@ class ParticleFilter(Printable):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_select" in state:  # release 7a86622 held each of these as a field of the filter
-            old = (state.pop(f"_{part.name}") for part in fields(StageOptions))
+            old = map(state.pop, ("_select", "_mutate", "_unbiased", "_standard_error"))
             state["stages"] = StageOptions(*map(unpack, old))
             state.pop("_packed", None)
         restore_fields(self, state)

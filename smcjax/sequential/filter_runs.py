@@ -1,10 +1,11 @@
 """Sequential importance sampling over a whole series, with or without resampling."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import jax
 
-from smcjax.core.annotations import Key, Series
+from smcjax.core.annotations import Key, PyTree, Series
 from smcjax.core.loop import Progress
 from smcjax.core.options import Generator
 from smcjax.core.status import warn_if_failed
@@ -85,3 +86,21 @@ def particle_filter(
     result = sampler.run(key, y, start, progress)
     warn_if_failed(explained(result, model, y, start))
     return result
+
+
+def filter_for_chains(
+    key: Key,
+    model: Model,
+    y: Series,
+    num_particles: int,
+    *,
+    start: Start | None = None,
+    **options: PyTree,
+) -> FilterResult:
+    """`particle_filter` with no watch on copies, which would be much of a small filter's time.
+
+    A chain is exact whatever they do, and if they make its estimates noisy it fails to mix.
+    """
+    sampler = ParticleFilter.of(model, num_particles, **options)
+    sampler = replace(sampler, stages=replace(sampler.stages, follows_copies=False))
+    return sampler.run(key, y, start)

@@ -49,6 +49,10 @@ def test_it_has_its_values_and_prints(name, stored_values):
     value = opened(name)
     expected = {path: x for path, x in stored_values.items() if path.startswith(f"{name}/")}
     assert expected
+    if name == "profile":  # its estimate is not stored, but read from a curve through its points
+        best = np.argmax(value.log_likelihood)
+        assert value.values[best - 1] < value.estimate < value.values[best + 1]
+        del expected["profile/estimate"]
     leaves, structure = jax.tree.flatten(value)
     for copy in (value, pickle.loads(pickle.dumps(structure.unflatten(leaves)))):
         for path, (shape, elements) in expected.items():

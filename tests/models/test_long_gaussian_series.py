@@ -145,7 +145,8 @@ def test_the_smoother_follows_an_update_that_widens():
     y = np.array([3, 2, 30, 4, np.nan, 5, 40, 9])
     parts = dglm.level(0.5, initial_mean=3, initial_variance=1)
     model = dglm.Model(dglm.Poisson(link="identity"), parts)
-    filtered = dglm.forward_filter(model, y)
+    with pytest.warns(smcjax.RunWarning, match="cannot be trusted"):
+        filtered = dglm.forward_filter(model, y, moments="solved")
     prior_mean, prior_variance, mean, variance = np.array(filtered.predictor, float)
     assert (variance > 1.5 * prior_variance).any()
     for t in reversed(range(len(y) - 1)):
