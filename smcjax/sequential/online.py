@@ -95,7 +95,8 @@ def _is_too_coarse(
     control: Mapping[str, PyTree] | None,
 ) -> bool:
     """At calls 1, 2, 4, 8 and so on, warn if float32 rounds away the steps of the model or data."""
-    if kept.calls <= _NUM_FIRST_ROWS and isinstance(y, float | np.ndarray):
+    wants_row = len(kept.first_rows) < _NUM_FIRST_ROWS and isinstance(y, float | np.ndarray)
+    if wants_row and np.any(y == y):  # a missing row shows nothing
         kept.first_rows.append(np.array(y))
         if [row.shape for row in kept.first_rows] == [np.shape(y)] * _NUM_FIRST_ROWS:
             as_series(np.stack(kept.first_rows))  # it warns of a series too far from zero

@@ -42,24 +42,30 @@ def warn_if_too_coarse(
     if is_traced((packed, y, seen)) or in_trace():
         return False
     length = len(jax.tree.leaves(y)[0]) if seen is None else int(np.asarray(seen))
-    if length < 2 and seen is None:
+    has_steps = length > 1 or seen is not None
+    if particles is None and not has_steps:  # one row is always narrow
         return False
     before = jax.tree.map(_some, _first_draws(packed) if particles is None else particles)
     last_row = jax.tree.map(lambda leaf: np.asarray(leaf)[-1], y)
     count = min(length, _MOST_STEPS)
     with enable_x64():
-        inputs = jax.tree.map(_widen, (packed, before, last_row))
+        wide, *inputs = jax.tree.map(_widen, (packed, before, last_row))
         try:
-            trials = jax.device_get(_try_steps(*inputs, length - 1, count))
+            trials = jax.device_get(
+                _try_steps(wide, *inputs, length - 1, count) if has_steps else [_first_draws(wide)]
+            )
         except Exception:  # a model that names its own float type cannot be tried, but can run
             return False
     parts = zip(jax.tree.leaves_with_path(before), *map(jax.tree.leaves, trials), strict=True)
-    for (path, start), next_step, much_later in parts:
-        if start.dtype == np.float32 and (found := _lost_step(start, next_step, much_later, count)):
+    for (path, start), trial, *later in parts:
+        if start.dtype != np.float32:
+            continue
+        if found := _lost_step(start, trial, later[0], count) if has_steps else _lost_spread(trial):
+            lost = "steps" if has_steps else "first draws' differences"
             message = (
                 f"float32 cannot hold this {type(unwrap(model)).__name__}: the state"
                 f"{jax.tree_util.keystr(path)} is near {found[0]:.3g}, where floats are "
-                f"{np.spacing(np.float32(abs(found[0]))):.2g} apart, so its steps of about "
+                f"{np.spacing(np.float32(abs(found[0]))):.2g} apart, so its {lost} of about "
                 f"{found[1]:.2g} are rounded away. Measure it from an origin near that value, or "
                 f"{USE_FLOAT64}."
             )
@@ -143,3 +149,13 @@ def _lost_step(
         return None
     component = is_lost.argmax()
     return float(start[0].ravel()[component]), float(step[component])
+
+
+def _lost_spread(draws: np.ndarray) -> tuple[float, float] | None:
+    """The value and the spread of a component whose first draws differ by too little."""
+    draws = draws.reshape(len(draws), -1)
+    with np.errstate(all="ignore"):
+        spread, spacing = draws.std(axis=0), np.spacing(abs(draws[0]).astype(np.float32))
+        is_lost = (np.ptp(draws, axis=0) > 0) & (spread < spacing)
+    component = is_lost.argmax()
+    return (float(draws[0, component]), float(spread[component])) if is_lost.any() else None

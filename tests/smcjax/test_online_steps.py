@@ -47,6 +47,28 @@ def test_a_failed_filter_warns_once_and_gives_nothing_plausible(sampler):
     assert later.log_likelihood_increment == dead.log_likelihood == -np.inf
 
 
+def test_a_long_session_warns_one_step_late_and_once():
+    sampler = smcjax.ParticleFilter.of(Boxed(), 200, record=smcjax.moments())
+    state = sampler.init(KEY)
+    for _ in range(300):
+        state, _ = sampler.step(state, 0.0)
+    state, info = sampler.step(state, 1e6)
+    assert np.isnan(info.record.mean)
+    with pytest.warns(smcjax.RunWarning, match="failed at step 300") as said:
+        state, _ = sampler.step(state, 0.0)
+    assert [warning.filename for warning in said] == [__file__]
+    sampler.step(sampler.step(state, 0.0)[0], 0.0)
+
+
+def test_data_far_from_zero_warn_after_missing_rows_too():
+    sampler = smcjax.ParticleFilter.of(Drift(offset=5e8, step_sd=1e9, noise_sd=1e10), 50)
+    state = sampler.init(KEY)
+    for y in [np.nan] * 5 + [1e9 + 1, 1e9 + 3, 1e9 + 2]:
+        state, _ = sampler.step(state, y)
+    with pytest.warns(smcjax.RunWarning, match="too far from zero"):
+        sampler.step(state, 1e9 + 4)
+
+
 def test_a_skipped_reading_is_a_missing_one():
     state = FILTER.init(KEY)
     for y in [None, 0.0, None, 0.4]:

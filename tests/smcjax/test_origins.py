@@ -105,7 +105,8 @@ def test_simulations_and_forecasts_keep_steps_that_are_finer_than_float32():
     simulated = jax.vmap(lambda key: smcjax.simulate(key, Walk(FAR), steps + 1).states[-1])(keys)
     assert_mean((np.float64(simulated) - FAR) ** 2, variance + 0.1**2, within=0.11)
     start = smcjax.WeightedStreams(jnp.full(4000, FAR), jnp.zeros(4000), seen=1)
-    forecast = smcjax.forecast(KEY, Walk(FAR), start, steps).states[-1]
+    with pytest.warns(smcjax.RunWarning, match="bands are rounded away"):  # at its first steps
+        forecast = smcjax.forecast(KEY, Walk(FAR), start, steps).states[-1]
     assert_mean((np.float64(forecast) - FAR) ** 2, variance, within=0.11)
 
 
@@ -153,3 +154,25 @@ def test_two_rows_are_enough_to_show_that_rounding_takes_their_step():
     model = smcjax.models.StochasticVolatility(mu=41.0, phi=0.9, sigma=0.2)
     with pytest.warns(smcjax.RunWarning, match="y is too far from zero"):
         smcjax.particle_filter(KEY, model, [1e9 + 2.5, 1e9 + 1.5], 200)
+
+
+@smcjax.pytree
+class Measured(smcjax.StateSpaceModel):
+    """A level that is known to within 1, and has no `recentred`."""
+
+    near: float
+
+    def sample_initial(self, key):
+        return self.near + jax.random.normal(key)
+
+    def sample_transition(self, key, x, t):
+        return x
+
+    def log_observation(self, y, x, t):
+        return -((y - x) ** 2) / 2
+
+
+def test_one_observation_warns_only_if_the_first_draws_are_rounded_together():
+    smcjax.particle_filter(jax.random.key(0), Measured(1e6), [1e6], 100)
+    with pytest.warns(smcjax.RunWarning, match="float32 cannot hold this Measured"):
+        smcjax.particle_filter(jax.random.key(0), Measured(1e9), [1e9], 100)
