@@ -60,16 +60,22 @@ def seen_part(
 
 
 def condition(
-    mean: jax.Array, root: jax.Array, y: jax.Array, matrix: jax.Array, covariance: jax.Array
+    mean: jax.Array,
+    root: jax.Array,
+    y: jax.Array,
+    matrix: jax.Array,
+    covariance: jax.Array,
+    graded: bool = True,
 ) -> Conditioned:
     """Condition x ~ N(mean, root rootᵀ) on y ~ N(matrix x, covariance).
 
     A component of y that is certain adds nothing if it has its one value, and otherwise -inf.
+    Without `graded` this is quicker, and loses digits where x is vague beside the noise.
     """
     expected = matvec(abs(matrix), abs(mean))
     residual, matrix, noise_root, count = seen_part(y, matrix, covariance, mean)
     split = _split_by_one if len(residual) == 1 else _split
-    spread, gain, posterior_root = split(noise_root, product(matrix, root), root)
+    spread, gain, posterior_root = split(noise_root, product(matrix, root, graded), root, graded)
     whitener = invert_lower(spread)
     whitened = matvec(whitener, residual)
     is_certain = jnp.diag(spread) == 0
@@ -97,31 +103,37 @@ def refined(
     return step._replace(mean=step.mean + lax.stop_gradient(matvec(step.gain, excess)))
 
 
-def product(matrix: jax.Array, root: jax.Array) -> jax.Array:
+def product(matrix: jax.Array, root: jax.Array, graded: bool = True) -> jax.Array:
     """matrix root, less any entry that has cancelled to rounding.
 
     Such an entry in a vague column would say that y depends on what it cannot see.
     """
     whole = matmul(matrix, root)
-    if matrix.shape[-1] == 1:
+    if matrix.shape[-1] == 1 or not graded:
         return whole
     return _less_rounding(whole, matmul(abs(matrix), abs(root)))
 
 
-def predicted_root(transition: jax.Array, root: jax.Array, noise_root: jax.Array) -> jax.Array:
+def predicted_root(
+    transition: jax.Array, root: jax.Array, noise_root: jax.Array, graded: bool = True
+) -> jax.Array:
     """The root of the state's covariance one step later."""
-    return triangularise(jnp.hstack([product(transition, root), noise_root]), graded=True)
+    return triangularise(jnp.hstack([product(transition, root, graded), noise_root]), graded=graded)
 
 
-def _split(noise_root: jax.Array, seen: jax.Array, root: jax.Array) -> tuple[jax.Array, ...]:
+def _split(
+    noise_root: jax.Array, seen: jax.Array, root: jax.Array, graded: bool
+) -> tuple[jax.Array, ...]:
     """The root of y's covariance, what its normal numbers add to x, and the root of the rest."""
     size = len(seen)
     blocks = [[noise_root, seen], [jnp.zeros((len(root), size)), root]]
-    joint = triangularise(jnp.block(blocks), graded=True)
+    joint = triangularise(jnp.block(blocks), graded=graded)
     return joint[:size, :size], joint[size:, :size], joint[size:, size:]
 
 
-def _split_by_one(noise_root: jax.Array, seen: jax.Array, root: jax.Array) -> tuple[jax.Array, ...]:
+def _split_by_one(
+    noise_root: jax.Array, seen: jax.Array, root: jax.Array, graded: bool
+) -> tuple[jax.Array, ...]:
     """The same for one number, in less work: turn the root until y sees only one column."""
     noise, row = noise_root[0, 0], seen[0]
     square = dot(row, row)
@@ -131,6 +143,12 @@ def _split_by_one(noise_root: jax.Array, seen: jax.Array, root: jax.Array) -> tu
     spread = jnp.where(is_certain, 0.0, spread)[None, None]
     if len(row) == 1:
         return spread, gain, kept * root
+    if not graded:  # Potter's form
+        return (
+            spread,
+            gain,
+            root - gain * (row / jnp.where(is_certain, 1.0, spread[0, 0] + noise))[None],
+        )
     fixed, is_blind = lax.stop_gradient(row), lax.stop_gradient(square) == 0
     direction = row / jnp.sqrt(jnp.where(is_blind, 1.0, square))
     is_pivot = (jnp.arange(len(row)) == jnp.argmax(abs(fixed))) & ~is_blind

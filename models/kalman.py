@@ -32,6 +32,10 @@ _MOST_GROWTH = 1e3
 _FAR_MOVE = 1e4
 # With several states it may also take the rounding of a vague start for something seen.
 _MOST_VAGUENESS = 1e11
+# Under this ratio of variances, ungraded roots lose less than two digits.
+_LEAST_VAGUENESS = 1e3
+# XLA runs the kernels of a loop in turn, with no scheduler, if no array in it is larger.
+_SMALL_BYTES = 512
 
 
 @summarised
@@ -112,12 +116,36 @@ def kalman_filter(model: "LinearGaussian", y: ArrayLike) -> KalmanResult:
         return _about_origin(run, model, y, exact - exact.astype(y.dtype))
 
     result = smcjax.by_platform(
-        cpu=lambda: filter_by(_filter),
+        cpu=lambda: filter_by(_filter_ungraded if _is_never_vague(model, series) else _filter),
         gpu=lambda: filter_by(_filter if _needs_loop(model, len(y)) else _in_parallel),
     )
     if failure := _describe_failure(result):
         warnings.warn(failure, smcjax.RunWarning, stacklevel=2)
     return result
+
+
+def _is_never_vague(model: "LinearGaussian", y: np.ndarray | None) -> bool:
+    """Whether several states are known to stay within reach of the noise, so that no digit is lost.
+
+    The filter's variance of y is at most what it would be with no data, until y has seen every
+    state.
+    """
+    leaves = [known(leaf) for leaf in jax.tree.leaves(model)]
+    if y is None or any(leaf is None for leaf in leaves) or np.isnan(y.astype(float)).any():
+        return False
+    matrices = model.transition_matrix, model.transition_covariance, model.initial_covariance
+    matrices += model.observation_matrix, model.observation_covariance  # type: ignore[assignment]
+    move, steps, covariance, look, noise = (np.atleast_2d(np.asarray(x, float)) for x in matrices)
+    if len(move) == 1 or np.count_nonzero(noise - np.diag(np.diag(noise))):
+        return False
+    with np.errstate(all="ignore"):
+        for _ in range(len(move) + 1):
+            # Sizes are added, as a difference of vague states is seen only to their rounding.
+            sizes = np.abs(look) @ np.sqrt(np.diag(covariance))
+            if not np.all(sizes**2 < _LEAST_VAGUENESS * np.diag(noise)):
+                return False
+            covariance = move @ covariance @ move.T + steps
+    return True
 
 
 def _needs_loop(model: "LinearGaussian", length: int) -> bool:
@@ -167,7 +195,13 @@ _filter.defjvp(
 )
 
 
-def _recursion(model: "LinearGaussian", y: jax.Array, for_derivatives: bool) -> KalmanResult:
+def _filter_ungraded(model: "LinearGaussian", y: jax.Array) -> KalmanResult:
+    return _recursion(model, y, for_derivatives=False, graded=False)
+
+
+def _recursion(
+    model: "LinearGaussian", y: jax.Array, for_derivatives: bool, graded: bool = True
+) -> KalmanResult:
     """Filter a series.
 
     The square root of a zero variance has no derivative. What the roots miss is carried beside
@@ -177,19 +211,23 @@ def _recursion(model: "LinearGaussian", y: jax.Array, for_derivatives: bool) -> 
 
     def advance(prior: tuple[jax.Array, ...], y: jax.Array) -> tuple[tuple, tuple]:
         mean, root, missed = prior
-        step = gaussian.condition(mean, root, y, *model._observation())
-        step = _refined_if_far(step, mean, y, model)
+        step = gaussian.condition(mean, root, y, *model._observation(), graded)
+        if graded:
+            step = _refined_if_far(step, mean, y, model)
         if for_derivatives:
             step, missed = _with_missed(step, missed, y, *model._observation())
         covariance = matmul(step.root, step.root.T) + missed
         mean, noise_root = model._transition(step.mean)
-        root = gaussian.predicted_root(transition, step.root, noise_root)
+        root = gaussian.predicted_root(transition, step.root, noise_root, graded)
         if for_derivatives:
             missed = _sandwich(transition, missed) + _missed_by_root(model.transition_covariance)
         return (mean, root, missed), (step.log_density, step.mean, covariance)
 
     first = *model._initial(), _missed_by_root(model.initial_covariance)
-    terms, means, covariances = lax.scan(advance, first, y)[1]
+    size = max(transition.size, y[0].size) * y.dtype.itemsize
+    # One state's loop is compiled as a single function, and padding must not enter a derivative.
+    block = 1 if for_derivatives or transition.size == 1 else min(_SMALL_BYTES // size, len(y))
+    terms, means, covariances = _scan_in_blocks(advance, first, y, block)
     return KalmanResult(jnp.sum(terms), terms, means, covariances)
 
 
@@ -203,6 +241,16 @@ def _refined_if_far(
         return step._replace(mean=refine())
     is_far = jnp.any(abs(before - step.mean) > _FAR_MOVE * jnp.sum(abs(step.root), axis=1))
     return step._replace(mean=lax.cond(is_far, refine, lambda: step.mean))
+
+
+def _scan_in_blocks(advance: Callable, first: tuple, y: jax.Array, block: int) -> tuple:
+    """The outputs of `lax.scan`. A CPU runs a loop faster if all its arrays are small."""
+    if block < 2:
+        return lax.scan(advance, first, y)[1]
+    missing = jnp.full((-len(y) % block, *y.shape[1:]), jnp.nan, y.dtype)
+    blocks = jnp.concatenate([y, missing]).reshape(-1, block, *y.shape[1:])
+    outputs = lax.scan(functools.partial(lax.scan, advance), first, blocks)[1]
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(y)], outputs)
 
 
 def _with_missed(

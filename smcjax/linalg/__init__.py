@@ -125,7 +125,7 @@ def triangularise(factor: jax.Array, *, graded: bool = False) -> jax.Array:
     a library QR, this has finite gradients where the rank is deficient.
 
     With `graded`, the columns may be of any sizes, such as a vague prior's beside a sharp
-    observation's, and each keeps its own digits. That takes about twice the work.
+    observation's, and each keeps its own digits. With three rows or more, that is twice the work.
 
     >>> triangularise(jnp.array([[3.0, 4.0]])).round(3).tolist()
     [[5.0]]
@@ -134,7 +134,8 @@ def triangularise(factor: jax.Array, *, graded: bool = False) -> jax.Array:
     """
     size = len(factor)
     if graded and size > 1:
-        return _reflect_to_lower(factor)
+        is_small = size == 2 and factor.shape[1] <= _MAX_UNROLLED
+        return _lower_by_minors(factor) if is_small else _reflect_to_lower(factor)
     tolerance = (4 * jnp.finfo(factor.dtype).eps) ** 2 * dot(factor, factor)
 
     def project_out(rows: jax.Array, j: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -195,6 +196,28 @@ def sweep(step: Callable, carry: PyTree, inputs: Array) -> tuple[PyTree, PyTree]
         carry, output = step(carry, item)
         outputs.append(output)
     return carry, jax.tree.map(lambda *rows: jnp.stack(rows), *outputs)
+
+
+def _lower_by_minors(factor: jax.Array) -> jax.Array:
+    """Two rows, by Lagrange's identity. No minor adds one column's entries to another's."""
+    first, second = factor
+    limit = 4 * float(jnp.finfo(factor.dtype).eps)
+
+    def norm(square: jax.Array) -> jax.Array:
+        vanishes = lax.stop_gradient(square) == 0
+        return jnp.where(vanishes, 0.0, jnp.sqrt(jnp.where(vanishes, 1.0, square)))
+
+    length = norm(dot(first, first))
+    vanishes = lax.stop_gradient(length) == 0
+    direction = jnp.where(vanishes, 0.0, first / jnp.where(vanishes, 1.0, length))
+    products = outer(direction, second)
+    minors = products - products.T
+    # What is left of a minor that has cancelled is rounding, which must not pass for rank.
+    value, size = lax.stop_gradient((minors, products))
+    squares = (minors - jnp.where(jnp.abs(value) <= limit * jnp.abs(size), value, 0.0)) ** 2
+    rest = sum(squares[i, j] for i in range(len(first)) for j in range(i))
+    rest = norm(jnp.where(vanishes, dot(second, second), rest))
+    return jnp.array([[length, 0], [dot(direction, second), rest]], factor.dtype)
 
 
 def _reflect_to_lower(factor: jax.Array) -> jax.Array:

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 import smcjax
 from smcjax import dglm
-from smcjax.models import ConditionallyLinear, LinearGaussian, kalman_filter, local_level
+from smcjax.models import ConditionallyLinear, LinearGaussian, kalman, kalman_filter, local_level
 
 KEY = jax.random.key(0)
 Y = np.array([0.1, 0.9, -0.5, 0.3, 4.2, 5.5, 4.8, 1.9, 0.8, 1.2, 1, 0.7])
@@ -121,3 +121,11 @@ def test_the_guided_proposal_spreads_its_first_particles():
     model = smcjax.guided(local_level(1e-8, 1e-6))
     particles = smcjax.particle_filter(KEY, model, [1e-4], 4000).particles
     assert particles.std() == pytest.approx(1e-3, rel=4 / np.sqrt(2 * 4000))
+
+
+@pytest.mark.parametrize("name", ["a sum that hides its parts", "two sensors"])
+def test_a_start_near_the_noise_needs_no_graded_roots(name):
+    model, y = problem(name, 1e-3, 1e-4)
+    assert kalman._is_never_vague(model, y)
+    assert not kalman._is_never_vague(*problem(name, 1e-3, 1.0))
+    assert_exact(kalman_filter(model, y), model, y)
