@@ -102,11 +102,13 @@ class Dynamics:
     """A system over a series, with the sparsity of its transition.
 
     With `cpu_only`, the passes are sure to run on a CPU, and a GPU's are not even traced.
+    They then skip the times from `taken` on, if that is given, and give zeros there.
     """
 
     system: System
     sparsity: Sparsity | None = static()
     cpu_only: bool = static(default=False)
+    taken: jax.Array | None = None
 
     @property
     def drifts(self) -> bool:
@@ -117,9 +119,8 @@ class Dynamics:
         self, step: Callable[..., tuple], start: PyTree, inputs: PyTree, reverse: bool = False
     ) -> tuple[PyTree, PyTree]:
         """`lax.scan` of `step(carry, system, transition, inputs)`, each at one time."""
-        return lax.scan(
-            self._at_one_time(step), start, (self.system.varying(), inputs), reverse=reverse
-        )
+        both = self.system.varying(), inputs
+        return scan_first(self._at_one_time(step), start, both, self.taken, reverse)
 
     def solve(
         self,
@@ -161,6 +162,26 @@ class Dynamics:
             return step(carry, now, transition, both[1])
 
         return at_one_time
+
+
+def scan_first(
+    step: Callable, start: PyTree, rows: PyTree, count: jax.Array | None, reverse: bool = False
+) -> tuple[PyTree, PyTree]:
+    """`lax.scan` over the first `count` rows, or over all. The outputs of the others are zero."""
+    if count is None:
+        return lax.scan(step, start, rows, reverse=reverse)
+    step = jax.jit(step)  # traced once for its shapes and for its use
+
+    def skip(carry: PyTree, row: PyTree) -> tuple:
+        return carry, jax.tree.map(jnp.zeros_like, jax.eval_shape(step, carry, row)[1])
+
+    wanted = jnp.arange(len(jax.tree.leaves(rows)[0]), dtype=jnp.int32) < count
+    return lax.scan(
+        lambda carry, row: lax.cond(row[0], step, skip, carry, row[1]),
+        start,
+        (wanted, rows),
+        reverse=reverse,
+    )
 
 
 def _times(matrix: jax.Array, x: jax.Array) -> jax.Array:

@@ -17,6 +17,7 @@ from smcjax.linalg import Array
 
 # Errors of a filtered mean, in its standard deviations, as `strain` estimates them.
 WORTH_REVISITING, WORTH_A_WARNING = 0.25, 0.75
+_WIDE = 0.2  # a variance of η that a few small counts leave
 
 USE_CUBS = "smcjax.cubs samples the exact posterior, also with fixed parameters"
 
@@ -47,10 +48,12 @@ class Move(NamedTuple):
     fresh: Array
     drift: Array
 
-    def next_drift(self) -> jax.Array:
+    def next_drift(self, passed_on: jax.Array) -> jax.Array:
+        """The next step's drift, where this one has moved the next η by `passed_on`."""
         f, q, mean, variance = self.predictor
+        shift = jnp.clip(passed_on, jnp.minimum(mean - f, 0), jnp.maximum(mean - f, 0))
         # What a vague prior gives way by is no drift.
-        return jnp.where(variance < 0.1 * q, 0.0, mean - f) + self.lasting(jnp)
+        return jnp.where(variance < 0.1 * q, 0.0, shift) + self.lasting(jnp)
 
     def lasting(self, xp: ModuleType) -> Array:
         """The drift, by the share that the earlier observations still have in f*."""
@@ -85,17 +88,44 @@ def strain(family: Family, y: Array, move: Move) -> jax.Array:
     return jnp.where(moves, rate * error, 0.0)
 
 
-def conjugate_strain(move: Move, num_states: int, moments: str) -> Array:
+class Fit(NamedTuple):
+    """How log p(y | η) lies about f*.
+
+    Attributes:
+        slope: The size of the mean slope of log N(η; f, q) p(y | η), which exact moments make 0.
+        curvature: That of y's term at f*.
+    """
+
+    slope: Array
+    curvature: Array
+
+
+def fit_of(family: Family, y: Array, predictor: tuple) -> Fit:
+    """The fit of a conjugate update. It is zero where the prior is narrow or y is missing."""
+    f, q, mean, variance = predictor
+    present, family, y = fill_missing(family, jnp.asarray(y))
+    slope, curvature = family.expand(y, mean)
+    # Terms are taken to be exponential in η, so that their mean slope is this much further out.
+    slope = jnp.abs(slope - (mean - f) / q) - curvature * jnp.expm1(jnp.minimum(variance, 2) / 2)
+    slope -= 8 * jnp.finfo(slope.dtype).eps * (1 + jnp.abs(mean)) * curvature
+    matters = present & (q > _WIDE) & (variance < 2)
+    return Fit(*(jnp.where(matters, jnp.maximum(x, 0), 0.0) for x in (slope, curvature)))
+
+
+def conjugate_strain(move: Move, fit: Fit, num_states: int, moments: str) -> Array:
     """The same for a conjugate prior of a log or a logit, or the relative error of its deviation.
 
-    That prior is as skewed as if observations of this very η had shaped all of it.
+    That prior is as skewed as if observations of this very η had shaped all of it. A wide one
+    ends in a wall on one side, which the fit's slope shows.
     """
     xp = array_module(move)
     move = jax.tree.map(xp.asarray, move)
     f, q, mean, variance = move.predictor
     shift, q = xp.abs(mean - f), xp.maximum(q, 1e-30)
-    shaped = xp.where(q > VAGUE, 0.0, (1 - xp.minimum(move.fresh / q, 1)) ** 2)
-    unfounded = (1 - shaped * (1.0 if num_states == 1 else 0.75)) / xp.sqrt(1 + q / 4)
+    inherited = (1 - xp.minimum(move.fresh / q, 1)) ** 2
+    shaped = xp.where(q > VAGUE, 0.0, inherited)
+    unshaped = 1 - shaped * (1.0 if num_states == 1 else 0.75)
+    unfounded = unshaped / xp.sqrt(1 + q / 4)
     of_mean = xp.sqrt(variance) * xp.abs(shift**2 + variance - q) / (2 * q)
     error = unfounded * xp.maximum(of_mean, 0.5 * shift * variance / q)
     # Over the filter's memory, the share of the skew that is unfounded has added up.
@@ -103,10 +133,41 @@ def conjugate_strain(move: Move, num_states: int, moments: str) -> Array:
     error += xp.sqrt(share) * move.misfit(xp)
     # Far above a vague prior's mean, the conjugate one falls as exp(-exp(η)).
     of_height = xp.where(q > VAGUE, shift / xp.sqrt(q) - 2, unfounded * _of_height(shift, q))
-    error = xp.maximum(error, of_height)
+    lever = xp.maximum(xp.sqrt(variance), xp.where(q > VAGUE, 0.0, xp.minimum(shift, 3) / 12))
+    of_wall = (1 - inherited if num_states == 1 else unshaped) * fit.slope * lever
+    error = xp.maximum(xp.maximum(error, of_height), of_wall)
     if moments == "linearised":
         error += 0.5 * shift**2 * (1 - variance / q) / xp.sqrt(xp.maximum(variance, 1e-30))
     return error
+
+
+def stays_vague(predictor: tuple) -> Array:
+    """Whether y bounded a vague η on one side only, as a zero count does."""
+    f, _, mean, variance = predictor
+    return (variance > VAGUE) & (mean != f)
+
+
+def lasting_strain(error: Array, predictor: tuple, fit: Fit, follows_bound: Array) -> Array:
+    """What counts of a conjugate update's strain, where earlier y's may have only bounded η.
+
+    The moments after a first zero are off only until that η is seen again. So the zero is judged
+    then: by whether the conjugate prior still weighs it as one observation.
+    """
+    xp = array_module((error, predictor, fit, follows_bound))
+    f, q, mean, variance = predictor
+    shift = xp.abs(mean - f) / xp.sqrt(xp.maximum(q, 1e-30))
+    is_pinned = follows_bound & (q > VAGUE)
+    is_second = is_pinned & (shift > 0.5)
+    share = xp.maximum(fit.curvature * variance, 1e-30)
+    of_mean = xp.abs(xp.log(2 * share)) / xp.sqrt(xp.maximum(variance, 1e-30))
+    # The likelihood lacks the height of the zero's own term, which is about this curvature.
+    of_height = xp.where(is_pinned, fit.curvature / xp.where(is_second, 3, 20), 0.0)
+    error = xp.maximum(xp.where(is_second, of_mean, error), of_height)
+    # A law that is wide, or that ordinary data still narrow fast, soon gives way with its errors.
+    narrowing = xp.where(shift < 2, q / xp.maximum(variance, 1e-30), 1.0)
+    error = error / xp.clip(xp.maximum(q / _WIDE, narrowing**2), 1, 2)
+    is_first = (shift > 0.5) & (shift < 1.35)
+    return xp.where(stays_vague(predictor), xp.where(is_first, 0.0, 1.0), error)
 
 
 def _of_height(shift: Array, q: Array) -> Array:

@@ -14,7 +14,7 @@ from smcjax.core.printing import Printable, Summary
 from smcjax.core.pytrees import pytree, static
 from smcjax.core.status import Checked, Status, warn_if_failed
 from smcjax.dglm.filtering.centring import Centred, array_module, rounded
-from smcjax.dglm.filtering.doubts import warn_if_strained
+from smcjax.dglm.filtering.doubts import WORTH_A_WARNING, warn_if_strained
 from smcjax.dglm.filtering.runs import first_online, run_series, step_online
 from smcjax.dglm.filtering.step import Evidence, ForwardInfo, ForwardState, Predictor, state_table
 from smcjax.dglm.filtering.update import Method
@@ -28,6 +28,7 @@ from smcjax.linalg import Array, matmul
 __all__ = ["Evidence", "ForwardInfo", "ForwardState", "Predictor"]
 
 MOMENTS = get_args(Method)
+_MOST_ACCEPTED = 1024
 
 
 @pytree
@@ -138,28 +139,48 @@ class ForwardFilter:
 
     def step(self, state: ForwardState, y: Numbers) -> tuple[ForwardState, ForwardInfo]:
         """Take in the next observation, which is NaN or None if missing."""
-        y = as_numbers("y", y)
-        require_finite(y)
-        if y.ndim:
-            raise ValueError(f"y must be one observation, got shape {y.shape}.")
-        if (seen := concrete(state.seen)) is not None:
-            self.model.require_length(int(seen) + 1)
-            if (known := concrete(y)) is not None:
-                try:
-                    self.model.family.at(int(seen)).validate(known[None])
-                except ValueError as error:
-                    raise ValueError(f"At step {seen}: {error}") from None
-        before = concrete(state.status)
-        state, info, strain = step_online(self._centred, self.moments, state, _split(y))
-        if before is not None and not before and (status := concrete(state.status)):
+        if not (isinstance(y, float | int) and abs(y) < 1e38):
+            y = as_numbers("y", y)
+            require_finite(y)
+            if y.ndim:
+                raise ValueError(f"y must be one observation, got shape {y.shape}.")
+        seen = None if isinstance(state.seen, jax.core.Tracer) else int(np.asarray(state.seen))
+        parts: Array
+        if isinstance(y, jax.core.Tracer):
+            parts, known = jnp.stack(_split(y)), None
+        else:
+            known = float(y)
+            parts = np.array([known, 0], jax.dtypes.canonicalize_dtype(float))
+            parts[1] = known - float(parts[0])
+        if seen is not None:
+            self._validate(seen, known)
+        state, info, verdict = step_online(self._centred, self.moments, state, parts)
+        if verdict is not None and verdict.failure:
             warnings.warn(
-                f"The run failed at step {seen}: {Status(int(status)).message}. To skip this "
+                f"The run failed at step {seen}: {Status(verdict.failure).message}. To skip this "
                 "reading, go on from the state before this step, and pass None in its place.",
                 RunWarning,
                 stacklevel=2,
             )
-        warn_if_strained(strain, self.moments, seen)
+        if verdict is not None and verdict.strain > WORTH_A_WARNING:
+            warn_if_strained(np.array([verdict.strain]), self.moments, seen)
         return state, info
+
+    def _validate(self, t: int, y: float | None) -> None:
+        """Refuse a step past the covariates, or a y outside the support."""
+        accepted = vars(self).get("_accepted", ())
+        if y in accepted:
+            return
+        self.model.require_length(t + 1)
+        if y is None:
+            return
+        try:
+            self.model.family.at(t).validate(np.array([y]))
+        except ValueError as error:
+            raise ValueError(f"At step {t}: {error}") from None
+        # Counts recur, and checking one costs a third of a step.
+        if y.is_integer() and len(accepted) < _MOST_ACCEPTED and not self.model.covariates:
+            vars(self).setdefault("_accepted", set()).add(y)
 
     @property
     def _centred(self) -> Centred:

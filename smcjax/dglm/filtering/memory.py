@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from smcjax.core.annotations import PyTree
@@ -17,6 +18,9 @@ from smcjax.dglm.filtering.doubts import (
     WORTH_REVISITING,
     Move,
     conjugate_strain,
+    fit_of,
+    lasting_strain,
+    stays_vague,
     strain,
 )
 from smcjax.dglm.filtering.revisiting import Stretch, Terms, replay, settle, take_site
@@ -43,8 +47,36 @@ def with_memory(state: ForwardState, length: int) -> ForwardState:
     """The first state, with room for `length` steps."""
     rows = jnp.zeros((length, 2 + len(Terms._fields)))
     credit = jnp.full((), _MOST_CREDIT, float)
-    memory = Memory(rows, state.belief, jnp.zeros(()), credit, jnp.int32(-1))
+    memory = Memory(rows, state.belief, jnp.zeros(()), jnp.bool(False), credit, jnp.int32(-1))
     return dataclasses.replace(state, memory=memory)
+
+
+def packed(state: ForwardState) -> ForwardState:
+    """The state as the online filter hands it out: each array costs a step some microseconds."""
+    if not isinstance(state.memory, Memory):
+        return state
+    rows, *others = state.memory
+    rest = jnp.concatenate([x.ravel().astype(rows.dtype) for x in jax.tree.leaves(others)])
+    return dataclasses.replace(state, memory=(rows, rest))
+
+
+def unpacked(state: ForwardState) -> ForwardState:
+    """The inverse of `packed`."""
+    if state.memory is None:
+        return state
+    rows, rest = state.memory
+    *parts, (drift, follows, credit, latest) = jnp.split(
+        rest, np.cumsum([x.size for x in state.belief])
+    )
+    start = Belief(*(part.reshape(x.shape) for part, x in zip(parts, state.belief, strict=True)))
+    memory = Memory(rows, start, drift, follows > 0, credit, latest.astype(jnp.int32))
+    return dataclasses.replace(state, memory=memory)
+
+
+def has_revisited(state: ForwardState) -> bool | None:
+    """Whether a packed state has made a revisit, or None if that is traced."""
+    rest = state.memory[1]
+    return None if isinstance(rest, jax.core.Tracer) else bool(np.asarray(rest)[-1] >= 0)
 
 
 def remember(centred: Centred, step: Step, y: Array, move: Move, reach: int | None) -> Step:
@@ -59,7 +91,11 @@ def remember(centred: Centred, step: Step, y: Array, move: Move, reach: int | No
     row = jnp.stack([(~jnp.isnan(y)).astype(float), jnp.nan_to_num(y), *step.terms])
     rows = lax.dynamic_update_index_in_dim(rows, row, t % len(rows), 0)
     credit = jnp.minimum(memory.credit + _CREDIT_A_STEP, _MOST_CREDIT)
-    memory = lax.stop_gradient(Memory(rows, start, move.next_drift(), credit, memory.revisited_at))
+    drift, follows = (
+        move.next_drift(step.passed_on),
+        memory.follows_bound | stays_vague(move.predictor),
+    )
+    memory = lax.stop_gradient(Memory(rows, start, drift, follows, credit, memory.revisited_at))
     return step._replace(state=dataclasses.replace(step.state, memory=memory))
 
 
@@ -69,35 +105,48 @@ def move_of(before: ForwardState, step: Step) -> Move:
     return lax.stop_gradient(Move(step.info.predictor, step.fresh(before), drift))
 
 
-def strain_of(centred: Centred, rule: Rule, t: jax.Array, y: Array, move: Move) -> jax.Array:
-    """The strain of step t."""
+def strain_of(
+    centred: Centred,
+    rule: Rule,
+    before: ForwardState,
+    y: Array,
+    move: Move,
+    is_patient: bool = True,
+) -> jax.Array:
+    """The strain of the step just taken. With `is_patient`, "auto" counts only what lasts."""
     model = centred.model
-    if rule != "tilted" and has_log_link(model.family):
-        return jnp.asarray(conjugate_strain(move, model.num_states, rule))
-    return strain(*lax.stop_gradient((model.family.at(t), y)), move)
+    family, y = lax.stop_gradient((model.family.at(before.seen), y))
+    if rule == "tilted" or not has_log_link(family):
+        return strain(family, y, move)
+    fit = fit_of(family, y, move.predictor)
+    error = conjugate_strain(move, fit, model.num_states, rule)
+    if rule == "auto" and before.memory is not None:
+        lasting = lasting_strain(error, move.predictor, fit, before.memory.follows_bound)
+        error = lasting if is_patient else jnp.maximum(error, lasting)
+    return jnp.asarray(error)
 
 
 def careful_step(
-    centred: Centred, state: ForwardState, y: tuple, reach: int, forgets: bool
+    centred: Centred, state: ForwardState, y: tuple, reach: int, forgets: bool, is_patient: bool
 ) -> tuple[Step, jax.Array]:
     """A step with any revisit that it needs, and the strain that is left.
 
     After its first revisit the filter's law is that of sites, so it leaves conjugate updating.
     """
     assert state.memory is not None
-    has_revisited = state.memory.revisited_at >= 0
+    is_tilted = state.memory.revisited_at >= 0
 
     def match(family: Family, *given: jax.Array) -> tuple:
         rules = (functools.partial(match_site, family, moments=x) for x in ("tilted", "auto"))
-        return lax.cond(has_revisited, *rules, *given)
+        return lax.cond(is_tilted, *rules, *given)
 
     step = take_step(centred, match if has_log_link(centred.model.family) else "auto", state, y)
     move = move_of(state, step)
     tilted, first = (
-        strain_of(centred, rule, state.seen, y[0], move) for rule in ("tilted", "auto")
+        strain_of(centred, rule, state, y[0], move, is_patient) for rule in ("tilted", "auto")
     )
     step = remember(centred, step, y[0], move, reach if forgets else None)
-    return _revisit(centred, step, jnp.where(has_revisited, tilted, first), reach)
+    return _revisit(centred, step, jnp.where(is_tilted, tilted, first), reach)
 
 
 def _revisit(centred: Centred, step: Step, error: jax.Array, reach: int) -> tuple[Step, jax.Array]:
@@ -138,7 +187,8 @@ def _revisit(centred: Centred, step: Step, error: jax.Array, reach: int) -> tupl
 
     mean, variance = found + _only_derivative(moments)
     info = ForwardInfo(increment + rise, predictor._replace(mean=mean, variance=variance))
-    belief = select(memory.revisited_at == t, _moving_as(belief, state.belief), state.belief)
+    has_settled = memory.revisited_at != state.memory.revisited_at
+    belief = select(has_settled, _moving_as(belief, state.belief), state.belief)
     state = dataclasses.replace(state, belief=belief, memory=memory)
     return step._replace(state=state, info=info), error
 

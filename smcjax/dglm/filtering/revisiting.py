@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from smcjax.core.pytrees import select
 from smcjax.dglm.families.base import fill_missing
 from smcjax.dglm.families.tilted import Tilted, tilt
 from smcjax.dglm.filtering.centring import Centred
@@ -22,7 +21,7 @@ from smcjax.dglm.filtering.passes import (
     push_forward,
 )
 from smcjax.dglm.filtering.update import Belief, joint_root
-from smcjax.dglm.transition import Dynamics, Sparsity, Transition
+from smcjax.dglm.transition import Dynamics, Sparsity, Transition, scan_first
 from smcjax.linalg import dot, matvec
 
 _MAX_SWEEPS = 80
@@ -106,18 +105,16 @@ def replay(centred: Centred, stretch: Stretch, terms: Terms) -> tuple[Belief, ja
     """The belief after a stretch with given sites, and the log likelihood that they stand for."""
 
     def advance(belief: Belief, row: tuple) -> tuple[Belief, jax.Array]:
-        later, log_mass = take_site(centred, belief, *row)
-        is_taken = row[0] < stretch.times[0] + stretch.taken
-        return select(is_taken, later, belief), jnp.where(is_taken, log_mass, 0.0)
+        return take_site(centred, belief, *row)
 
-    last, log_masses = lax.scan(advance, stretch.start, (stretch.times, terms))
+    last, log_masses = scan_first(advance, stretch.start, (stretch.times, terms), stretch.taken)
     return last, jnp.sum(log_masses)
 
 
-def dynamics_over(centred: Centred, times: jax.Array) -> Dynamics:
-    """The centred system at some times."""
+def dynamics_over(centred: Centred, times: jax.Array, taken: jax.Array | None = None) -> Dynamics:
+    """The centred system at some times, of which passes take the first `taken`."""
     system = centred.shear.apply(centred.model.system(times))
-    return Dynamics(system, Sparsity.of(centred.model.components), cpu_only=True)
+    return Dynamics(system, Sparsity.of(centred.model.components), cpu_only=True, taken=taken)
 
 
 @jax.jit  # traced once for its shapes and for its use
@@ -126,7 +123,7 @@ def smooth_sites(centred: Centred, stretch: Stretch, terms: Terms) -> Smoothing:
     start = stretch.start
     start = Belief.of(start.state_mean, joint_root(start.response, start.covariance))
     last, log_mass = replay(centred, stretch._replace(start=start), terms)
-    root, dynamics = last.initial_response, dynamics_over(centred, stretch.times)
+    root, dynamics = last.initial_response, dynamics_over(centred, stretch.times, stretch.taken)
     system, mean = dynamics.system, start.mean + matvec(root, last.weights)
     gains = find_gains(dynamics, terms.precision)
     _, bias = find_bias(dynamics, gains, terms.slope_at(system.offset))

@@ -6,6 +6,7 @@ without one, and the program with it only if a step was strained.
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,15 +18,26 @@ from smcjax.core.compiling import in_trace, is_traced, jit_with, older_emitters
 from smcjax.dglm.families.base import Family
 from smcjax.dglm.families.tilted import tilt
 from smcjax.dglm.filtering.centring import Centred, array_module
-from smcjax.dglm.filtering.doubts import WORTH_REVISITING, Move, conjugate_strain, strain
+from smcjax.dglm.filtering.doubts import (
+    WORTH_REVISITING,
+    Move,
+    conjugate_strain,
+    fit_of,
+    lasting_strain,
+    stays_vague,
+    strain,
+)
 from smcjax.dglm.filtering.memory import (
     ONLINE_REACH,
     SERIES_REACH,
     careful_step,
+    has_revisited,
     if_wanted,
     move_of,
+    packed,
     remember,
     strain_of,
+    unpacked,
     with_memory,
 )
 from smcjax.dglm.filtering.passes import Sites
@@ -40,7 +52,13 @@ from smcjax.dglm.filtering.step import (
     take_step,
     tallied,
 )
-from smcjax.dglm.filtering.update import Method, has_log_link, is_gaussian, joint_root, match_site
+from smcjax.dglm.filtering.update import (
+    Method,
+    has_log_link,
+    is_gaussian,
+    joint_root,
+    match_site,
+)
 from smcjax.linalg import Array
 
 Split = tuple[Array, Array]  # y as JAX holds it, and what that rounds away
@@ -57,25 +75,36 @@ def run_series(centred: Centred, moments: Method, y: Split) -> tuple[tuple, Arra
     return fields, strains
 
 
+class Verdict(NamedTuple):
+    """What the host has to know of an online step."""
+
+    failure: int  # the status, if this very step failed
+    strain: float
+
+
 def step_online(
-    centred: Centred, moments: Method, state: ForwardState, y: Split
-) -> tuple[ForwardState, ForwardInfo, jax.Array | None]:
-    """One step, and the strain that it leaves."""
-    if state.memory is None or not _revisits(centred, moments):
-        return _step(centred, moments, state, y)
-    latest = state.memory.revisited_at
-    if not (is_traced(latest) or in_trace()) and np.asarray(latest) < 0:
-        outcome = _step(centred, moments, state, y)
-        if not (is_traced(outcome[2]) or np.asarray(outcome[2]) > WORTH_REVISITING):
-            return outcome
-    return _step_careful(centred, state, y)
+    centred: Centred, moments: Method, state: ForwardState, y: Array
+) -> tuple[ForwardState, ForwardInfo, Verdict | None]:
+    """One step on a stacked `Split`, with its verdict unless that is traced."""
+    if state.memory is None or moments != "auto":
+        later, info, verdict = _step(centred, moments, state, y)
+    elif in_trace() or has_revisited(state) is not False:
+        later, info, verdict = _step_careful(centred, state, y)
+    else:
+        later, info, verdict = _step(centred, moments, state, y)
+        if isinstance(verdict, jax.core.Tracer) or np.asarray(verdict)[1] > WORTH_REVISITING:
+            later, info, verdict = _step_careful(centred, state, y)
+    if isinstance(verdict, jax.core.Tracer):
+        return later, info, None
+    failure, error = np.asarray(verdict).tolist()
+    return later, info, Verdict(int(failure), error)
 
 
 @functools.partial(jax.jit, static_argnames="moments")
 def first_online(centred: Centred, moments: Method) -> ForwardState:
     """The state of the online filter before any data."""
     state = first_state(centred)
-    return with_memory(state, ONLINE_REACH) if _revisits(centred, moments) else state
+    return packed(with_memory(state, ONLINE_REACH)) if _revisits(centred, moments) else state
 
 
 def _revisits(centred: Centred, moments: Method) -> bool:
@@ -87,20 +116,29 @@ def _quickly_compiled(*static_argnums: int) -> Callable[[Callable], Callable]:
 
 
 @functools.partial(jax.jit, static_argnames="moments")
-def _step(centred: Centred, moments: Method, state: ForwardState, y: Split) -> tuple:
-    step, error = take_step(centred, moments, state, y), None
+def _step(centred: Centred, moments: Method, state: ForwardState, y: jax.Array) -> tuple:
+    state = unpacked(state)
+    step, error = take_step(centred, moments, state, (y[0], y[1])), jnp.zeros(())
     if not is_gaussian(centred.model.family):
         move = move_of(state, step)
-        error = strain_of(centred, moments, state.seen, y[0], move)
+        error = strain_of(centred, moments, state, y[0], move)
         if state.memory is not None:
             step = remember(centred, step, y[0], move, ONLINE_REACH)
-    return *tallied(centred, step)[:2], error
+    return _handed_out(centred, step, error)
 
 
 @_quickly_compiled()
-def _step_careful(centred: Centred, state: ForwardState, y: Split) -> tuple:
-    step, error = careful_step(centred, state, y, ONLINE_REACH, forgets=True)
-    return *tallied(centred, step)[:2], error
+def _step_careful(centred: Centred, state: ForwardState, y: jax.Array) -> tuple:
+    outcome = careful_step(
+        centred, unpacked(state), (y[0], y[1]), ONLINE_REACH, forgets=True, is_patient=True
+    )
+    return _handed_out(centred, *outcome)
+
+
+def _handed_out(centred: Centred, step: Step, error: jax.Array) -> tuple:
+    state, info = tallied(centred, step)[:2]
+    failure = jnp.where(step.state.tally.ok, state.status, 0).astype(error.dtype)
+    return packed(state), info, jnp.stack([failure, error])
 
 
 def _plain(centred: Centred, moments: Method, y: Split) -> tuple[tuple, PyTree]:
@@ -114,16 +152,20 @@ def _plain(centred: Centred, moments: Method, y: Split) -> tuple[tuple, PyTree]:
     def advance_watched(carry: tuple, y: tuple) -> tuple[tuple, tuple]:
         step = tallied(centred, take_step(centred, moments, carry[0], y))
         move = move_of(carry[0], step)._replace(drift=carry[1])
-        return (step.state, move.next_drift()), (_record(step), jnp.stack(move[1:]))
+        return (step.state, move.next_drift(lax.stop_gradient(step.passed_on))), (
+            _record(step),
+            jnp.stack(move[1:]),
+        )
 
     if is_gaussian(family):
         return _fields(centred, *over_series(advance, centred, first, y)), None
     (last, _), (records, watched) = lax.scan(advance_watched, (first, jnp.zeros(())), y)
     fields = _fields(centred, last, records)
-    if has_log_link(family):
-        return fields, watched
     inputs = family.at(slice(0, len(watched))), y[0], Move(records[0].predictor, *watched.T)
-    return fields, strain(*lax.stop_gradient(inputs))
+    family, series, move = lax.stop_gradient(inputs)
+    if has_log_link(family):
+        return fields, (watched, fit_of(family, series, move.predictor))
+    return fields, strain(family, series, move)
 
 
 _run_gaussian = jax.jit(_plain, static_argnums=1)
@@ -139,9 +181,17 @@ def _with_strains(centred: Centred, moments: Method, fields: tuple, found: PyTre
     """A conjugate update's strain is plain arithmetic, which NumPy does with nothing to compile."""
     if found is None or not has_log_link(centred.model.family):
         return fields, found
-    move = Move(fields[4], *array_module(found).asarray(found).T)
+    xp, size = array_module(found), centred.model.num_states
+    (watched, fit), predictor = jax.tree.map(xp.asarray, (found, tuple(fields[4])))
     with np.errstate(all="ignore"):
-        return fields, conjugate_strain(move, centred.model.num_states, moments)
+        strains = conjugate_strain(Move(predictor, *watched.T), fit, size, moments)
+        if moments != "auto":
+            return fields, strains
+        is_bound = stays_vague(predictor)
+        lasting = lasting_strain(strains, predictor, fit, xp.cumsum(is_bound.astype(int)) > 0)
+    # Too few observations follow the last ones to make anything good.
+    is_last = xp.cumsum((predictor[2] != predictor[0])[::-1].astype(int))[::-1] <= size
+    return fields, xp.where(is_last & is_bound, xp.maximum(strains, lasting), lasting)
 
 
 def _careful(centred: Centred, y: Split) -> tuple:
@@ -150,7 +200,9 @@ def _careful(centred: Centred, y: Split) -> tuple:
     reach = min(length, SERIES_REACH)
 
     def advance(state: ForwardState, y: tuple) -> tuple[ForwardState, tuple]:
-        step, error = careful_step(centred, state, y, reach, forgets=reach < length)
+        step, error = careful_step(
+            centred, state, y, reach, forgets=reach < length, is_patient=False
+        )
         step = tallied(centred, step)
         return step.state, (_record(step), error)
 

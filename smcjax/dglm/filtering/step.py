@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from smcjax.core.annotations import PyTree
 from smcjax.core.inputs import concrete
 from smcjax.core.printing import Printable, Summary
 from smcjax.core.pytrees import leading, pytree
@@ -35,6 +36,7 @@ class Memory(NamedTuple):
         rows: y and its `Terms`, for step t in row t modulo their number.
         start: The belief before the oldest step that can be revisited.
         drift: That of `doubts.Move`, since the latest revisit.
+        follows_bound: Whether some y has bounded a vague η on one side only.
         credit: How many revisits may be made now.
         revisited_at: The latest step that made one, or -1.
     """
@@ -42,6 +44,7 @@ class Memory(NamedTuple):
     rows: jax.Array
     start: Belief
     drift: jax.Array
+    follows_bound: jax.Array
     credit: jax.Array
     revisited_at: jax.Array
 
@@ -58,7 +61,7 @@ class ForwardState(Printable, Tallied):
     origin: jax.Array
     anchored: jax.Array
     seen: jax.Array
-    memory: Memory | None = None
+    memory: PyTree = None  # a `Memory`, which is packed between online steps
 
     @property
     def mean(self) -> jax.Array:
@@ -109,7 +112,10 @@ class ForwardInfo(NamedTuple):
 
 
 class Step(NamedTuple):
-    """A step's outcome, with its site's slope at the predicted η, its W, and its design."""
+    """A step's outcome, with its site's slope at the predicted η, its W, and its design.
+
+    `predicted` is the belief before y, and `transition` is the step's G.
+    """
 
     state: ForwardState
     info: ForwardInfo
@@ -117,6 +123,14 @@ class Step(NamedTuple):
     slope: jax.Array
     noise: jax.Array
     design: jax.Array
+    predicted: Belief
+    transition: jax.Array
+
+    @property
+    def passed_on(self) -> jax.Array:
+        """About how far y has moved the next η, which may be that of another season."""
+        moved = self.state.belief.state_mean - self.predicted.state_mean
+        return dot(matvec(self.transition.T, self.design), moved)
 
     @property
     def terms(self) -> Terms:
@@ -192,16 +206,18 @@ def take_step(
     # A missing y is conditioned on under harmless moments, so that its gradient is zero, not NaN.
     site = match(family, value, jnp.where(present, base, 0.0), jnp.where(present, f, 0.0), q)
     precision, slope, increment = (jnp.where(present, x, 0.0) for x in site)
-    belief = belief.condition(system.design, precision, slope)
+    later = belief.condition(system.design, precision, slope)
 
     kept = 1 / (1 + precision * q)
     means = [base + x + taken for x in (f, f * kept + q * kept * slope)]
     info = ForwardInfo(increment, Predictor(means[0], q, means[1], q * kept))
     state = dataclasses.replace(
-        state, belief=belief, origin=origin, anchored=anchored | present, seen=t + 1
+        state, belief=later, origin=origin, anchored=anchored | present, seen=t + 1
     )
     sites = Sites(precision, slope + precision * signal)
-    return Step(state, info, sites, slope - precision * f, noise, system.design)
+    return Step(
+        state, info, sites, slope - precision * f, noise, system.design, belief, system.transition
+    )
 
 
 def tallied(centred: Centred, step: Step) -> Step:
