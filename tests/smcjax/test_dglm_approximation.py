@@ -151,6 +151,13 @@ def test_early_counts_far_above_a_wide_prior_follow_the_exact_filter(mean, varia
     assert_follows(dglm.forward_filter(model, y), grid_filter(log_poisson, y, 0.01, mean, variance))
 
 
+@pytest.mark.parametrize(("variance", "first"), [(1, [0, 2]), (2, [1, 2]), (9, [2, 10])])
+def test_counts_that_climb_from_a_low_prior_follow_the_exact_filter(variance, first):
+    y = first + [4] * 29
+    model = dglm.Model(dglm.Poisson(), dglm.level(0.01, initial_mean=-3, initial_variance=variance))
+    assert_follows(dglm.forward_filter(model, y), grid_filter(log_poisson, y, 0.01, -3, variance))
+
+
 @pytest.mark.slow
 def test_a_season_is_revisited_only_if_its_first_zero_is_misjudged(monkeypatch):
     model = dglm.Model(dglm.Poisson(), dglm.level(0.01) + dglm.seasonal(12))

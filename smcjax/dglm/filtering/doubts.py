@@ -94,10 +94,13 @@ class Fit(NamedTuple):
     Attributes:
         slope: The size of the mean slope of log N(η; f, q) p(y | η), which exact moments make 0.
         curvature: That of y's term at f*.
+        ahead: The excess of the conjugate prior's slope over the normal one's, at the η that y
+            points to. More observations like y will lead there.
     """
 
     slope: Array
     curvature: Array
+    ahead: Array
 
 
 def fit_of(family: Family, y: Array, predictor: tuple) -> Fit:
@@ -105,11 +108,15 @@ def fit_of(family: Family, y: Array, predictor: tuple) -> Fit:
     f, q, mean, variance = predictor
     present, family, y = fill_missing(family, jnp.asarray(y))
     slope, curvature = family.expand(y, mean)
-    # Terms are taken to be exponential in η, so that their mean slope is this much further out.
+    # An exponential term's curvature grows by this factor on the way to its top.
+    growth = 1 + jnp.abs(slope) / curvature
+    ahead = growth * (1 / variance - curvature) - (1 + jnp.abs(mean - f) + jnp.log(growth)) / q
+    # Its mean slope differs from its slope at the mean.
     slope = jnp.abs(slope - (mean - f) / q) - curvature * jnp.expm1(jnp.minimum(variance, 2) / 2)
-    slope -= 8 * jnp.finfo(slope.dtype).eps * (1 + jnp.abs(mean)) * curvature
+    rounding = 8 * jnp.finfo(slope.dtype).eps * (1 + jnp.abs(mean)) * curvature
     matters = present & (q > _WIDE) & (variance < 2)
-    return Fit(*(jnp.where(matters, jnp.maximum(x, 0), 0.0) for x in (slope, curvature)))
+    found = slope - rounding, curvature, ahead - rounding
+    return Fit(*(jnp.where(matters & (x > 0), x, 0.0) for x in found))
 
 
 def conjugate_strain(move: Move, fit: Fit, num_states: int, moments: str) -> Array:
@@ -135,6 +142,9 @@ def conjugate_strain(move: Move, fit: Fit, num_states: int, moments: str) -> Arr
     of_height = xp.where(q > VAGUE, shift / xp.sqrt(q) - 2, unfounded * _of_height(shift, q))
     lever = xp.maximum(xp.sqrt(variance), xp.where(q > VAGUE, 0.0, xp.minimum(shift, 3) / 12))
     of_wall = (1 - inherited if num_states == 1 else unshaped) * fit.slope * lever
+    # Where earlier counts may have built the wall, most of it belongs there.
+    weight = xp.where(_is_users_prior(q) | (move.fresh >= q), 1 / 4, 1 / 20)
+    of_wall = xp.maximum(of_wall, xp.where(q > VAGUE, 0.0, weight * fit.ahead))
     error = xp.maximum(xp.maximum(error, of_height), of_wall)
     if moments == "linearised":
         error += 0.5 * shift**2 * (1 - variance / q) / xp.sqrt(xp.maximum(variance, 1e-30))
@@ -165,9 +175,15 @@ def lasting_strain(error: Array, predictor: tuple, fit: Fit, follows_bound: Arra
     error = xp.maximum(xp.where(is_second, of_mean, error), of_height)
     # A law that is wide, or that ordinary data still narrow fast, soon gives way with its errors.
     narrowing = xp.where(shift < 2, q / xp.maximum(variance, 1e-30), 1.0)
-    error = error / xp.clip(xp.maximum(q / _WIDE, narrowing**2), 1, 2)
+    allowance = xp.clip(xp.maximum(q / _WIDE, narrowing**2), 1, 2)
+    error = error / xp.where(_is_users_prior(q), 1.0, allowance)
     is_first = (shift > 0.5) & (shift < 1.35)
     return xp.where(stays_vague(predictor), xp.where(is_first, 0.0, 1.0), error)
+
+
+def _is_users_prior(q: Array) -> Array:
+    """Wider than a count of 1 leaves η, and not vague: a wrong shape of it lasts, as data would."""
+    return (q > 1.8) & (q <= VAGUE)
 
 
 def _of_height(shift: Array, q: Array) -> Array:
