@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 
-from smcjax.core.annotations import Key, PyTree, Scalar
+from smcjax.core.annotations import Key, Particles, PyTree, Scalar
 from smcjax.core.compiling import light_jit
 from smcjax.core.keys import draw_seeds
 from smcjax.core.loop import Progress, run_loop
@@ -22,7 +22,7 @@ from smcjax.sequential.prepare import Prepared
 from smcjax.sequential.records import History, errors_of
 from smcjax.sequential.results import FilterResult, StepInfo, WeightedStreams, common_fields
 from smcjax.sequential.state import START, FilterState, Population
-from smcjax.sequential.watch import collapse_of_run, noting_dwindling, watched
+from smcjax.sequential.watch import collapse_of_run, ended, watched
 from smcjax.weights.resampling import SORTED
 from smcjax.weights.summaries import normalise, summarise
 
@@ -159,7 +159,7 @@ def _run(
     data = prepared.data if engine.whole else Data(prepared.y)
     first = _first_watched(sampler, key, start)
     state, rows = run_loop(Partial(_step_at, sampler, data), first, data.length, progress)
-    return _collect(sampler, state, *rows)
+    return _collect(sampler, first.particles, state, *rows)
 
 
 _compiled_run = jax.jit(_run)
@@ -193,13 +193,14 @@ def _error_record(sampler: "ParticleFilter", state: FilterState) -> PyTree:
 @light_jit
 def _collect(
     sampler: "ParticleFilter",
+    first: Particles,
     state: FilterState,
     rows: jax.Array,
     records: PyTree,
     errors: PyTree,
 ) -> FilterResult:
     propagator = sampler.propagator
-    state = noting_dwindling(replace(state, seen=state.seen + len(rows)))
+    state = ended(first, replace(state, seen=state.seen + len(rows)))
     steps = StepInfo(rows[:, 0], rows[:, 1], rows[:, 2] > 0, records)
     if state.genealogy is not None:
         last = History(propagator.whole(state.particles), state.log_weights, None)

@@ -83,7 +83,8 @@ def resample_if_due(
         if log_odds is None:  # they are all 0, which is cheaper to say outside the branch
             log_weights = with_tangent(state.raw_log_weights, log_weights)
         if (trail := state.trail) is not None:  # in this branch it costs the other steps nothing
-            trail = after_resampling(trail, state.particles, streams.particles, t, due)
+            copies = streams.particles
+            trail = after_resampling(trail, state.particles, copies, t, state.is_online, due)
         return streams, log_weights, ancestors, trail
 
     streams, carried, ancestors, trail = lax.cond(due, resample, keep)

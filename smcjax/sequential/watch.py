@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from smcjax.core.annotations import Scalar
+from smcjax.core.annotations import Particles, Scalar
 from smcjax.core.pytrees import take
 from smcjax.sequential.adapters import adapter_of
 from smcjax.sequential.ancestry import Ancestry
@@ -20,7 +20,13 @@ from smcjax.sequential.records import longest_lag, summarises
 from smcjax.sequential.state import FilterState, Population
 from smcjax.sequential.streams import Propagator
 from smcjax.weights.collapse import earlier, first_collapse, has_collapsed
-from smcjax.weights.copies import after_resampling, dwindled_at, may_have_dwindled, new_trail
+from smcjax.weights.copies import (
+    after_resampling,
+    at_end_of_run,
+    dwindled_at,
+    may_have_dwindled,
+    new_trail,
+)
 from smcjax.weights.summaries import summarise
 
 if TYPE_CHECKING:
@@ -52,8 +58,9 @@ def after_step(
         is_unused = ~jnp.asarray(population.resampled, bool)
         if population.log_odds is not None:  # the draw was by those, which are judged themselves
             is_unused |= ~collapsed
-        is_unused &= has_collapsed(old.ess, count)
-        is_unused &= jnp.where(old.fired == 0, ~collapsed, collapsed_at == t - 1)
+        if population.log_odds is not None or not is_blind:  # a verdict on the parents stands
+            is_unused &= has_collapsed(old.ess, count)
+        is_unused &= collapsed_at == t - 1
         collapsed_at = jnp.where(is_unused, -1, collapsed_at)
     new = replace(new, collapsed_at=first_collapse(collapsed_at, collapsed, t))
     if population.trail is not None:
@@ -61,16 +68,25 @@ def after_step(
     elif old.trail is not None:
         copies = population.parents
         copies = take(old.particles, population.ancestors) if copies is None else copies
-        new = replace(new, trail=after_resampling(old.trail, old.particles, copies, t))
+        trail = after_resampling(old.trail, old.particles, copies, t, old.is_online)
+        new = replace(new, trail=trail)
     if old.ancestry is not None:
         new = replace(new, ancestry=old.ancestry.after(population.ancestors, t))
     if not old.is_online:
         return new
-    step = judged_at_once(new, lambda: noting_dwindling(new).collapsed_at)
+    step = judged_at_once(new, lambda: _noting_dwindling(new).collapsed_at)
     return replace(new, collapsed_at=step)
 
 
-def noting_dwindling(state: FilterState) -> FilterState:
+def ended(first: Particles, last: FilterState) -> FilterState:
+    """The last state of a run that began with these particles, with its verdict on copies."""
+    if last.trail is None:
+        return last
+    trail = at_end_of_run(last.trail, first, last.particles, last.seen - 1)
+    return _noting_dwindling(replace(last, trail=trail))
+
+
+def _noting_dwindling(state: FilterState) -> FilterState:
     """The state, as collapsed if a part of it with no noise is down to a few values."""
     if state.trail is None:
         return state

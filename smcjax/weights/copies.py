@@ -104,11 +104,17 @@ def new_trail(first: Particles, are_given: bool = False) -> jax.Array | None:
 
 
 def after_resampling(
-    trail: jax.Array, old: Particles, copies: Particles, t: Scalar, due: Scalar | bool = True
+    trail: jax.Array,
+    old: Particles,
+    copies: Particles,
+    t: Scalar,
+    is_online: bool,
+    due: Scalar | bool = True,
 ) -> jax.Array:
     """The trail once step t has put copies in the place of the old particles.
 
-    `due` is the condition of a branch around this call. Where it is false the result is arbitrary.
+    A GPU follows only online steps, as its loop would take half as many kernels again. `due` is
+    the condition of a branch around this call. Where it is false the result is arbitrary.
     """
     old, copies = _reals(old), _reals(copies)
 
@@ -117,11 +123,25 @@ def after_resampling(
         return _updated(*lax.optimization_barrier((trail, old, copies, t)))
 
     # In most models noise soon shows in every component, and nothing is left to follow.
-    is_open = due & jnp.any(Trail.of(trail).spread != 0)
-    return by_platform(trail, cpu=lambda trail: if_wanted(is_open, update, trail), gpu=update)
+    def if_open(trail: jax.Array) -> jax.Array:
+        return if_wanted(due & jnp.any(Trail.of(trail).spread != 0), update, trail)
+
+    return by_platform(trail, cpu=if_open, gpu=update if is_online else lambda same: same)
 
 
-@jax.jit  # traced once for both platforms
+def at_end_of_run(trail: jax.Array, first: Particles, last: Particles, t: Scalar) -> jax.Array:
+    """The trail after step t. A GPU has followed nothing, but sees a part that never moves."""
+
+    def of_constants(trail: jax.Array) -> jax.Array:
+        known = Trail.of(trail).with_spread(first).opened(last, t + 1)
+        was_drawn = jnp.any(_columns(_reals(first))[None] == known.probes[:, None], axis=1)
+        spread = jnp.where(was_drawn.all(0), known.spread, 0)
+        return known._replace(spread=spread, gap=spread, apart_at=known.opened_at).array()
+
+    return by_platform(trail, cpu=lambda same: same, gpu=of_constants)
+
+
+@jax.jit
 def _updated(trail: jax.Array, old: Particles, copies: Particles, t: Scalar) -> jax.Array:
     return Trail.of(trail).closed(old, t).with_spread(old).opened(copies, t).array()
 

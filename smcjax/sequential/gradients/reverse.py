@@ -28,7 +28,7 @@ from smcjax.sequential.gradients.estimators import Replay
 from smcjax.sequential.records import history
 from smcjax.sequential.state import EXTEND, START, FilterState
 from smcjax.sequential.streams import Streams
-from smcjax.sequential.watch import noting_dwindling, watched
+from smcjax.sequential.watch import ended, watched
 from smcjax.weights.truncation import log_increments
 
 Build: TypeAlias = Callable[[PyTree], Engine]
@@ -115,7 +115,7 @@ def filter_and_score(
     saved, _, adjoint = lax.fori_loop(jnp.int32(0), jnp.int32(2 * last + 1), visit, carry)
     score = _through_start(build, params, first_state.seeds[START], adjoint)
     last_state = jax.tree.map(lambda rows: rows[-1], saved)
-    return noting_dwindling(last_state), score
+    return ended(first_state.particles, last_state), score
 
 
 def _at_the_end(params: PyTree, state: FilterState) -> _Adjoint:
