@@ -142,8 +142,9 @@ def conjugate_strain(move: Move, fit: Fit, num_states: int, moments: str) -> Arr
     of_height = xp.where(q > VAGUE, shift / xp.sqrt(q) - 2, unfounded * _of_height(shift, q))
     lever = xp.maximum(xp.sqrt(variance), xp.where(q > VAGUE, 0.0, xp.minimum(shift, 3) / 12))
     of_wall = (1 - inherited if num_states == 1 else unshaped) * fit.slope * lever
-    # Where earlier counts may have built the wall, most of it belongs there.
-    weight = xp.where(_is_users_prior(q) | (move.fresh >= q), 1 / 4, 1 / 20)
+    # Earlier counts may have built the wall. It is then in doubt only if it far outweighs y.
+    weight = xp.where(fit.curvature * variance < 0.15, 1 / 20, 0.0)
+    weight = xp.where(_is_users_prior(q) | (move.fresh >= q), 1 / 4, weight)
     of_wall = xp.maximum(of_wall, xp.where(q > VAGUE, 0.0, weight * fit.ahead))
     error = xp.maximum(xp.maximum(error, of_height), of_wall)
     if moments == "linearised":
