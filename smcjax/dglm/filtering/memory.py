@@ -84,12 +84,15 @@ def remember(centred: Centred, step: Step, y: Array, move: Move, reach: int | No
     memory, t = step.state.memory, step.state.seen - 1
     assert memory is not None
     rows, start = memory.rows, memory.start
+    # Indices are kept plain: JAX hands a step of over 1,000 operations to another thread.
+    count = np.int32(len(rows))
     if reach is not None:
         oldest = jnp.maximum(t - reach, 0)
-        later, _ = take_site(centred, start, oldest, Terms(*rows[oldest % len(rows), 2:]))
+        old = lax.dynamic_index_in_dim(rows, lax.rem(oldest, count).astype("uint32"), 0, False)
+        later, _ = take_site(centred, start, oldest, Terms(*old[2:]))
         start = select(t >= reach, later, start)
-    row = jnp.stack([(~jnp.isnan(y)).astype(float), jnp.nan_to_num(y), *step.terms])
-    rows = lax.dynamic_update_index_in_dim(rows, row, t % len(rows), 0)
+    row = jnp.stack([(~jnp.isnan(y)).astype(float), jnp.where(jnp.isnan(y), 0.0, y), *step.terms])
+    rows = lax.dynamic_update_index_in_dim(rows, row, lax.rem(t, count).astype("uint32"), 0)
     credit = jnp.minimum(memory.credit + _CREDIT_A_STEP, _MOST_CREDIT)
     drift, follows = (
         move.next_drift(step.passed_on),
