@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.scipy.stats import norm
 
 import smcjax
@@ -223,6 +224,9 @@ PROGRAMS = MAIN | {
     "partial rejection control": Program(lambda *all: _rejection(*all, partial=True)),
     "gradient, Fisher's identity": _gradient(estimator="fisher"),
     "fit": _repeated(smcjax.fit, count=10_000, num_steps=10_000),
+    "fit, with a given optimiser": _repeated(
+        smcjax.fit, count=10_000, num_steps=10_000, optimizer=optax.adam(0.05)
+    ),
     "iterated filtering": _repeated(
         smcjax.fit, count=10_000, num_steps=10_000, algorithm="iterated_filtering"
     ),

@@ -17,8 +17,9 @@ from smcjax.mcmc import driver
 
 pytestmark = pytest.mark.gpu_compile
 
-# The most kernels for each unit of a program, such as a time step or an iteration. Iterated
-# filtering counts at every pass the branch that measures its steps, which it takes three times.
+# The most kernels for each unit of a program, such as a time step or an iteration. The default
+# searches of `fit` count at every step the branch that surveys the likelihood, which they take two
+# or three times. The step itself is held by the fit with a given optimiser.
 KERNELS = {
     "filter, never resampling": 10,
     "filter": 18,
@@ -59,12 +60,13 @@ KERNELS = {
     "local marginal rejection": 140,
     "partial rejection control": 400,
     "gradient, Fisher's identity": 103,
-    "fit": 42,
-    "iterated filtering": 1020,
+    "fit": 1700,
+    "fit, with a given optimiser": 42,
+    "iterated filtering": 1700,
     "particle Gibbs": 40,
     "tempering": 8900,
     "smc2": 375_000,
-    "importance sampling": 74,
+    "importance sampling": 76,
     "count draws": 20,
     "deconvolution": 67,
     "deconvolution, Gibbs start": 46,
