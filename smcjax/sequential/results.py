@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from smcjax.core.annotations import LogWeights, Particles, PerStep, PyTree, Scalar
+from smcjax.core.compiling import is_traced
 from smcjax.core.errors import RunWarning
 from smcjax.core.inputs import concrete, require_usable_weights
 from smcjax.core.options import Generator
@@ -211,6 +212,8 @@ class Result(Weighted, Printable):
 
     def _collapse_cause(self, step: int) -> str:
         """Even weights at that step point to copies or ancestors, as the first such run shows."""
+        if is_traced((self.ess, self.log_weights, self.particles)):
+            return super()._collapse_cause(step)
         member = tuple(np.argwhere(np.asarray(self.collapsed_at) == step)[0])
         ess, log_weights = np.asarray(self.ess)[member], np.asarray(self.log_weights)[member]
         row = step - (int(np.asarray(self.seen)[member]) - len(ess))
@@ -303,6 +306,8 @@ class FilterResult(Result):
         """Beside a collapse, what spoils one run but not a sampler that averages over many."""
         if (doubts := super()._doubts()) or np.ndim(self.status) or np.asarray(self.status):
             return doubts
+        if is_traced((self.ess, self.log_likelihood_error)):  # as under `grad` alone
+            return []
         if (error := self.log_likelihood_error) is not None and np.asarray(error) > _LARGEST_ERROR:
             return [
                 RunWarning(

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from smcjax.core.annotations import LogWeights, Particles, Scalar
+from smcjax.core.compiling import is_traced
 from smcjax.core.platforms import by_platform, if_wanted
 from smcjax.core.pytrees import take
 from smcjax.weights.collapse import can_collapse, has_collapsed
@@ -186,6 +187,8 @@ def dwindled_at(
 
 def few_valued_part(particles: Particles, log_weights: LogWeights) -> str | None:
     """On the host: the names of the components with a few values that are no counts, if any."""
+    if is_traced((particles, log_weights)):
+        return None
     weights = np.exp(np.asarray(log_weights, float))
     found = []
     for path, leaf in jax.tree.leaves_with_path(particles):

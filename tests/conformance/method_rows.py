@@ -153,6 +153,7 @@ METHODS = [
         | NO_MIXTURES
         | NO_GRADIENT
         | NO_FAILED_START
+        | {"far_origin": Warned("its bands are rounded away")}
         | _no_meaning("it takes the result of one series, and no data", "panel"),
     ),
     Method(

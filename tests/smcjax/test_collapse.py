@@ -85,6 +85,14 @@ def test_a_static_part_that_dwindles_is_a_collapse_though_the_ess_is_high():
     assert not smcjax.particle_filter(KEY, UnknownMean(), jnp.zeros(400), 500).collapsed
 
 
+def test_a_collapse_warns_under_grad_alone():
+    def estimate(offset):
+        return smcjax.particle_filter(KEY, Drift(offset=offset), [0.0, 90.0], 200).log_likelihood
+
+    with pytest.warns(smcjax.CollapseWarning, match="at step 1"):
+        assert jax.grad(estimate)(3.0) > 0
+
+
 def test_a_hundred_healthy_runs_are_quiet(shared_data):
     y = pd.read_csv(shared_data / "gbp_usd_1981_1985.csv").iloc[:, -1].dropna().to_numpy()
     model = StochasticVolatility(mu=-0.918, phi=0.974, sigma=0.17)

@@ -109,7 +109,7 @@ def test_each_chain_begins_at_its_start_and_one_with_no_likelihood_stays_alone()
         return smcjax.pmmh(KEY, build, PRIOR, START, Y, 12, num_samples, keep_paths=True, **options)
 
     with pytest.warns(smcjax.RunWarning, match="1 of 4 runs failed. Run 3"):
-        posterior = run(1e30, 8000)
+        posterior = run(1e25, 8000)
     assert (posterior.draws["sd"][3] > 1e20).all()
     sound = dataclasses.replace(posterior, draws={k: x[:3] for k, x in posterior.draws.items()})
     assert_exact(sound, within=[0.06, 0.08, 0.04, 0.25])

@@ -1,6 +1,7 @@
 """Units and origins do not matter, or a warning says that they do."""
 
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -120,7 +121,9 @@ def test_steps_that_float32_rounds_away_name_float64(step_sd, drift):
     model, y = OwnLevel(1e6, step_sd, drift), np.full(300, 1e6)
     with pytest.warns(smcjax.RunWarning, match=r"\['level'\] is near 1e\+06.*float64"):
         smcjax.particle_filter(KEY, model, y, 500)
-    with in_precision("float64"):
+    # A level that drifts away from the data with no noise does lose its values.
+    quiet = warnings.catch_warnings(action="ignore", category=smcjax.CollapseWarning)
+    with in_precision("float64"), quiet:
         smcjax.particle_filter(KEY, model, y, 500).check()
 
 
