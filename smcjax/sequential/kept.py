@@ -42,7 +42,7 @@ class Kept:
         return kept
 
     def warn_of_step(self, before: Checked, after: Checked, advice: str) -> None:
-        """Warn of what this step brought about or, in a long session, of what the last one did."""
+        """Warn of what this step brought about or, in a long run, of what the last one did."""
         if isinstance(after.status, jax.core.Tracer):
             return
         step: tuple[Checked, Checked] | None = before, after

@@ -47,7 +47,7 @@ def test_a_failed_filter_warns_once_and_gives_nothing_plausible(sampler):
     assert later.log_likelihood_increment == dead.log_likelihood == -np.inf
 
 
-def test_a_long_session_warns_one_step_late_and_once():
+def test_a_long_run_warns_one_step_late_and_once():
     sampler = smcjax.ParticleFilter.of(Boxed(), 200, record=smcjax.moments())
     state = sampler.init(KEY)
     for _ in range(300):
