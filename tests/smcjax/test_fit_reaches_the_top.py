@@ -7,6 +7,7 @@ import pytest
 import ricker
 import unknowns
 from jax.tree_util import Partial
+from monte_carlo import assert_estimate
 from scipy import optimize, stats
 
 import smcjax
@@ -42,7 +43,7 @@ def top():
 def assert_at_the_top(result, top):
     assert exact([result.params["log_r"], result.params["phi"]]) > exact(top[0]) - 0.3
     errors = [result.standard_errors["log_r"], result.standard_errors["phi"]]
-    np.testing.assert_allclose(errors, top[1], rtol=0.2)
+    assert_estimate(errors / top[1], 1.0, result.standard_error_noise, within=0.8)
 
 
 @pytest.mark.parametrize("log_r", [3.5, 1.5], ids=["chaotic start", "stable start"])
@@ -104,9 +105,13 @@ def test_variances_started_in_other_units_reach_the_maximum(algorithm):
     options = {"algorithm": algorithm, "standard_errors": False, **POSITIVE}
     for unit, level in [(1e4, 1.0), (1e-4, 1.0), (1.0, 1e-8)]:
         start, build = {"level": level, "noise": 1.0}, Partial(in_units, unit)
-        result = smcjax.fit(KEY, build, start, unit * LEVELS, 300, **options)
-        found = {name: float(value) / unit**2 for name, value in result.params.items()}
-        assert exact_level(LEVELS, **found) > best - 0.2 and not result.at_bound
+        shortfalls = []
+        for key in jax.random.split(KEY, 3):  # one search ends 0.1 ± 0.1 short, from any start
+            result = smcjax.fit(key, build, start, unit * LEVELS, 300, **options)
+            found = {name: float(value) / unit**2 for name, value in result.params.items()}
+            shortfalls.append(best - exact_level(LEVELS, **found))
+            assert not result.at_bound
+        assert np.mean(shortfalls) < 0.2
 
 
 def test_a_search_that_is_held_on_a_plateau_says_so():
