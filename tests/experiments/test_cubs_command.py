@@ -105,6 +105,7 @@ def test_the_tokyo_study_says_that_it_simulates_and_meets_its_grid(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_the_poisson_study_makes_its_table_and_figures(tmp_path, monkeypatch):
     monkeypatch.setattr(cubs_poisson, "KERNELS", ("I",))  # each kernel is a long compilation
     result = summary("reproduce", "cubs-poisson", "--out", tmp_path / "out")

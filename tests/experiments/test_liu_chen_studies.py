@@ -29,6 +29,7 @@ def test_rejection_control_evens_out_the_tack_weights():
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_rao_blackwellisation_beats_the_histogram():
     values = summary("reproduce", "disequilibrium")
     assert values["mixture_error"]["value"] < values["histogram_error"]["value"]

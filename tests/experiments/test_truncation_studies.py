@@ -46,6 +46,7 @@ def test_the_toy_simulation_matches_quadrature(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_guiding_and_truncating_cuts_the_cholera_variance_tenfold(tmp_path):
     summary = command_line.summary("reproduce", "cholera", "--out", tmp_path)
     assert summary["variance_ratio"]["100"] > 10

@@ -133,8 +133,15 @@ PROBLEMS = {
 }
 
 
+ONE_OF_EACH_KIND = "volatility", "far level", "polio", "mixture Kalman", "Consett", "Dhaka", "urn"
+
+
+def case(name):
+    return pytest.param(name, marks=[] if name in ONE_OF_EACH_KIND else pytest.mark.full_size)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", [case(name) for name in PROBLEMS])
 def test_a_ready_made_model_passes(name):
     build, tested = PROBLEMS[name]
     result = smcjax.check_model(KEY, *build())

@@ -113,6 +113,7 @@ def test_the_built_in_tacks_are_the_published_ones(shared_data):
 
 @pytest.mark.slow
 @KINDS
+@pytest.mark.full_size
 def test_the_tack_likelihood_is_the_reference_value(kind):
     # The reference, -648.04 with an error of 0.03, is itself a Monte Carlo estimate.
     model, y = kind(9, capacity=24), thumbtacks()

@@ -49,6 +49,7 @@ def test_consett_agrees_with_a_numpy_filter():
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_london_has_the_published_likelihood(shared_data, precision):
     reports = pd.read_csv(shared_data / "london_measles.csv")
     table = pd.read_csv(shared_data / "london_covariates.csv")
