@@ -2,14 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from smcjax.core.annotations import PyTree
+from smcjax.core.platforms import if_wanted
 from smcjax.core.pytrees import select
 from smcjax.dglm.families.base import Family
 from smcjax.dglm.filtering.centring import Centred
@@ -34,13 +33,6 @@ ONLINE_REACH, SERIES_REACH = 1024, 4096  # how many steps back a revisit goes
 # credit is kept for what would need a warning.
 _MOST_CREDIT, _CREDIT_A_STEP = 64.0, 1 / 32
 _WORTH_ANOTHER = 0.1  # the strain that calls for a revisit, once there has been one
-
-
-def if_wanted(wanted: jax.Array, change: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:
-    """`change(value)` or `value`. Unlike a branch, `vmap` skips it if no member wants it."""
-    return lax.while_loop(
-        lambda carry: carry[0], lambda carry: (jnp.bool(False), change(carry[1])), (wanted, value)
-    )[1]
 
 
 def with_memory(state: ForwardState, length: int) -> ForwardState:

@@ -15,6 +15,7 @@ from jax import lax
 
 from smcjax.core.annotations import PyTree
 from smcjax.core.compiling import in_trace, is_traced, jit_with, older_emitters
+from smcjax.core.platforms import if_wanted
 from smcjax.dglm.families.base import Family
 from smcjax.dglm.families.tilted import tilt
 from smcjax.dglm.filtering.centring import Centred, array_module
@@ -32,7 +33,6 @@ from smcjax.dglm.filtering.memory import (
     SERIES_REACH,
     careful_step,
     has_revisited,
-    if_wanted,
     move_of,
     packed,
     remember,
